@@ -13,7 +13,7 @@ import numpy as np
 import melanozoo as mz
 from benchmarks.harness import CPU, ESS, GROWTH, PEAK, Row, cost, cpu_seconds
 from melanozoo.cones.simulate import Size, simulate_retina
-from melanozoo.model.registry import get_model, zoo
+from melanozoo.registry import get_model, zoo
 
 SEEDS = (1, 2)
 SHORT = {"chains": 1, "warmup": 150, "draws": 150, "jobs": 1, "quiet": True}

@@ -5,8 +5,8 @@ import numpy as np
 import melanozoo as mz
 from benchmarks.harness import Row
 from melanozoo.fluorescence.classical import interpolated_trials
-from melanozoo.model.registry import get_model
 from melanozoo.options import resolve_options
+from melanozoo.registry import get_model
 
 DATA_SETS = 10
 

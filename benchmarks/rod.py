@@ -25,7 +25,7 @@ from melanozoo.io import read_table
 from melanozoo.model.run import Run
 from melanozoo.model.stan_problem import StanProblem
 from melanozoo.options import resolve_options
-from melanozoo.rod.cascade import MODEL
+from melanozoo.rod.models.cascade import MODEL
 from melanozoo.rod.stepping import SolverGrid
 
 DIRECT = Path(__file__).parent / "stan" / "rod_direct.stan"

@@ -10,7 +10,7 @@ import time
 from collections.abc import Iterator
 
 from benchmarks.harness import Row
-from melanozoo.model.registry import zoo
+from melanozoo.registry import zoo
 
 
 def wall_seconds(*arguments: str) -> float:

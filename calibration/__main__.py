@@ -17,7 +17,7 @@ from calibration.runner import run_case
 from calibration.table import ecdf_plot, verdicts
 from melanozoo.engines.processes import available_cores
 from melanozoo.fitting.one_fit import code_hash
-from melanozoo.model.registry import get_model, zoo
+from melanozoo.registry import get_model, zoo
 from melanozoo.report.figures import save_plot
 from melanozoo.report.page import cell_text
 from studies.pages import rewrite_below, table_text

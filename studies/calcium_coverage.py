@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 import melanozoo as mz
-from melanozoo.calcium import hier
+from melanozoo.calcium.models import hier
 from melanozoo.engines import sample_posterior
 from melanozoo.io import Table
 from melanozoo.model.run import Run

@@ -9,7 +9,7 @@ from calibration.replicate import replicate
 from calibration.runner import run_case
 from calibration.table import verdicts
 from melanozoo.engines import embedded
-from melanozoo.model.registry import zoo
+from melanozoo.registry import zoo
 from tests import support  # noqa: F401  (registers decay)
 
 TIMES = np.linspace(0, 1, 8)

@@ -8,7 +8,7 @@ import sys
 import pytest
 
 import melanozoo as mz
-from melanozoo.model.registry import entries, zoo
+from melanozoo.registry import entries, zoo
 from tests.support import ROOT
 
 PACKAGE = ROOT / "melanozoo"
@@ -19,7 +19,7 @@ FLOORS = [
     {"options", "stats"},
     {"io"},
     {"model"},
-    {"engines"},
+    {"engines", "registry"},
     {"results", "population"},
     {"report"},
     {"fitting", *FAMILIES},

@@ -7,7 +7,7 @@ import subprocess
 
 import pytest
 
-from melanozoo.model.registry import entries, get_model, zoo
+from melanozoo.registry import entries, get_model, zoo
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import melanozoo as mz
-from melanozoo.model.registry import zoo
+from melanozoo.registry import zoo
 from tests.support import ROOT, assert_arviz_draws_its_predictive_plots
 
 FOLDERS = sorted((ROOT / "tests" / "saved_fits").glob("format-*/*"))

@@ -9,7 +9,7 @@ import pytest
 import melanozoo as mz
 from melanozoo.fitting.simulation import example_makers, write_simulated
 from melanozoo.locations import shipped
-from melanozoo.model.registry import get_model, zoo
+from melanozoo.registry import get_model, zoo
 from tests.support import ROOT, assert_arviz_draws_its_predictive_plots
 
 

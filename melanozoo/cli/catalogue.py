@@ -11,8 +11,8 @@ import typer
 from melanozoo.cli import printing
 from melanozoo.cli.arguments import ModelArgument, SeedOption, SetOption, settings
 from melanozoo.locations import truth_path
-from melanozoo.model.registry import entries, get_model
 from melanozoo.options import Option
+from melanozoo.registry import entries, get_model
 
 if TYPE_CHECKING:
     from melanozoo.model.protocol import Model, Priors

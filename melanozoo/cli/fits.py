@@ -23,8 +23,8 @@ from melanozoo.cli.arguments import (
     settings,
 )
 from melanozoo.errors import InputError
-from melanozoo.model.registry import get_model
 from melanozoo.phrases import printable
+from melanozoo.registry import get_model
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -15,8 +15,8 @@ from melanozoo.fitting.progress import Console
 from melanozoo.fitting.request import data_and_options, say_how_read
 from melanozoo.io import Table
 from melanozoo.model.protocol import Model
-from melanozoo.model.registry import get_model
 from melanozoo.options import Options
+from melanozoo.registry import get_model
 from melanozoo.report.figures import save_plot
 from melanozoo.report.input_plots import image_plot, table_plot
 from melanozoo.results.storage import PathLike, csv_path, save_table

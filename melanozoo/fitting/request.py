@@ -16,9 +16,9 @@ from melanozoo.fitting.one_fit import Job, parse_priors
 from melanozoo.fitting.progress import Console
 from melanozoo.io import notes_to_show
 from melanozoo.model.protocol import Model
-from melanozoo.model.registry import get_model
 from melanozoo.model.run import Run, check_count, check_seed
 from melanozoo.options import Options, resolve_options, under_own_names
+from melanozoo.registry import get_model
 from melanozoo.results.storage import PathLike, check_target
 
 

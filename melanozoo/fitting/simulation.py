@@ -13,9 +13,9 @@ import pandas as pd
 from melanozoo.errors import InputError
 from melanozoo.io import write_csv
 from melanozoo.locations import shipped, truth_path
-from melanozoo.model.registry import get_model, zoo
 from melanozoo.model.run import check_seed
 from melanozoo.options import resolve_options
+from melanozoo.registry import get_model, zoo
 from melanozoo.results.storage import atomic_file, save_table
 from melanozoo.results.summary import scalars
 

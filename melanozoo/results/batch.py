@@ -14,7 +14,7 @@ import pandas as pd
 
 from melanozoo.io import write_csv
 from melanozoo.model.fitted import FittedModel
-from melanozoo.model.registry import get_model
+from melanozoo.registry import get_model
 from melanozoo.results.findings import batch_findings, findings_of
 from melanozoo.results.fit import Fit, Report, draw_named
 from melanozoo.results.saved_format import FORMAT_VERSION, read_fit, saved_record

@@ -16,8 +16,8 @@ from melanozoo.errors import InputError, unknown_name
 from melanozoo.io import read_table, write_csv
 from melanozoo.model.fitted import FittedModel
 from melanozoo.model.protocol import Model, Plot
-from melanozoo.model.registry import entries, get_model, zoo
 from melanozoo.options import resolve_options
+from melanozoo.registry import entries, get_model, zoo
 from melanozoo.results.diagnostics import POINT_ESTIMATE, Diagnosis, mixing_checks, nuts_checks
 from melanozoo.results.findings import findings_of
 from melanozoo.results.for_arviz import for_arviz

@@ -16,7 +16,7 @@ import xarray as xr
 from melanozoo.errors import InputError
 from melanozoo.model.fitted import FittedModel
 from melanozoo.model.protocol import Check
-from melanozoo.model.registry import get_model
+from melanozoo.registry import get_model
 from melanozoo.results.compact import from_archive, to_archive
 from melanozoo.results.diagnostics import Diagnosis
 from melanozoo.results.storage import read_record, write_json

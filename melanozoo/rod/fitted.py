@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from melanozoo.model.registry import get_model
+from melanozoo.registry import get_model
 from melanozoo.rod.family import ResponseFamily, SweepGroup
 from melanozoo.rod.likelihood import Likelihood
 from melanozoo.rod.measures import intensity_response

@@ -4,10 +4,10 @@ import pytest
 from typer.testing import CliRunner
 
 import melanozoo as mz
-from melanozoo.calcium import hier
 from melanozoo.calcium.detection.peaks import find_spikes
 from melanozoo.calcium.detection.plot import trace_plot
 from melanozoo.calcium.detection.traces import each_trace
+from melanozoo.calcium.models import hier
 from melanozoo.cli.app import app
 from melanozoo.io import Table
 from melanozoo.options import resolve_options

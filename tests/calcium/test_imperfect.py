@@ -8,9 +8,10 @@ import pytest
 from scipy import integrate, special, stats
 
 import melanozoo as mz
-from melanozoo.calcium import constant, gp, gp_pilot, imperfect
+from melanozoo.calcium import gp_pilot, imperfect
 from melanozoo.calcium.curves import Steps
 from melanozoo.calcium.gp_basis import Basis
+from melanozoo.calcium.models import constant, gp
 from melanozoo.calcium.renewal import Renewal, replicate_trains
 from melanozoo.calcium.stan_data import renewal_data
 from tests.calcium.reference import SHORT, distribution, failed, log_rate, prepare, stan_total

@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 from scipy import integrate
 
-from melanozoo.calcium import constant, gp, gp_pilot
+from melanozoo.calcium import gp_pilot
 from melanozoo.calcium.curves import Polyline, Steps
 from melanozoo.calcium.gp_basis import Basis
 from melanozoo.calcium.intervals import FAMILIES
+from melanozoo.calcium.models import constant, gp
 from melanozoo.calcium.renewal import Renewal, pointwise_log_likelihood
 from melanozoo.calcium.stan_data import renewal_data
 from melanozoo.engines.embedded import bind

@@ -5,8 +5,8 @@ import pytest
 from arviz_stats.base import array_stats
 from scipy import special, stats
 
-from melanozoo.calcium import pwc
 from melanozoo.calcium.intervals import FAMILIES
+from melanozoo.calcium.models import pwc
 from melanozoo.calcium.renewal import pointwise_log_likelihood
 from melanozoo.calcium.rjmcmc.likelihood import StepLikelihood
 from melanozoo.calcium.rjmcmc.sampler import StepSampler

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import melanozoo as mz
-from melanozoo.model.registry import zoo
+from melanozoo.registry import zoo
 from tests.support import QUICK_FLAGS, plugin_environment
 
 GOOD = "time_s,current,blue\n" + "".join(f"{i},{i % 7},{int(10 <= i < 20)}\n" for i in range(40))

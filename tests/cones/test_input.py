@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import scipy.io
 
-from melanozoo.cones.mosaic_model import MODEL
+from melanozoo.cones.models.cast import MODEL
 from melanozoo.errors import InputError
 from melanozoo.io import limits
 from melanozoo.options import resolve_options

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.spatial import KDTree
 
-from melanozoo.cones.mosaic_model import MODEL
+from melanozoo.cones.models.cast import MODEL
 from melanozoo.cones.sta import averaging
 from melanozoo.errors import InputError
 from melanozoo.options import resolve_options

@@ -10,8 +10,8 @@ from scipy import stats
 
 import melanozoo as mz
 from melanozoo.engines.processes import run_chains
-from melanozoo.model.registry import entries, get_model
 from melanozoo.model.run import Run
+from melanozoo.registry import entries, get_model
 from tests.support import QUICK
 
 

@@ -14,7 +14,7 @@ from melanozoo.engines.interface import without_empty
 from melanozoo.engines.source import expanded_source, program_path
 from melanozoo.fitting.simulation import write_simulated
 from melanozoo.locations import shipped
-from melanozoo.model.registry import get_model, zoo
+from melanozoo.registry import get_model, zoo
 from tests.engines.support import assert_same_means, run_export
 from tests.test_zoo import assert_recovers, toy_fit
 

@@ -8,7 +8,7 @@ from melanozoo.errors import InputError
 from melanozoo.fitting.request import data_and_options
 from melanozoo.io import read_table
 from melanozoo.melanopsin.results.wording import recording_notes
-from melanozoo.model.registry import get_model
+from melanozoo.registry import get_model
 from tests.io.abf_files import write_abf
 from tests.io.columns import FLASHES, IMAGING, PATCH, TRAINS
 

@@ -7,8 +7,8 @@ from scipy import stats
 
 import melanozoo as mz
 from melanozoo.io import read_table
-from melanozoo.model.registry import get_model
 from melanozoo.options import resolve_options
+from melanozoo.registry import get_model
 from melanozoo.report.input_plots import table_plot
 from tests.io.abf_files import write_abf
 from tests.io.columns import PATCH

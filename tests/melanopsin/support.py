@@ -10,8 +10,8 @@ from melanozoo.io import read_table
 from melanozoo.melanopsin.declarations import RIG_NAMES
 from melanozoo.melanopsin.inference.cell import cell_problems
 from melanozoo.melanopsin.inference.stan_data import first_guess, stan_data, start_at
-from melanozoo.model.registry import get_model
 from melanozoo.options import resolve_options
+from melanozoo.registry import get_model
 from melanozoo.results.summary import scalars
 
 CLEAN = dict.fromkeys(("drift", "leak", "rundown", "lag_s", "blips"), 0)

@@ -1,8 +1,8 @@
 import numpy as np
 
 from melanozoo.io import read_table
-from melanozoo.model.registry import get_model
 from melanozoo.options import resolve_options
+from melanozoo.registry import get_model
 from melanozoo.rod.likelihood import Likelihood
 
 QUICK = {"chains": 2, "warmup": 150, "draws": 200, "seed": 1, "jobs": 1, "quiet": True}

@@ -8,8 +8,8 @@ import melanozoo as mz
 from calibration.rod import noise_covariance
 from melanozoo.engines import Density, sample_stan
 from melanozoo.model.priors import lognormal
-from melanozoo.model.registry import get_model
 from melanozoo.model.run import Run
+from melanozoo.registry import get_model
 from melanozoo.rod import light
 from melanozoo.rod.biochemistry import TABLE_1, solve
 from melanozoo.rod.measures import measure

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from melanozoo.fluorescence import base
 from melanozoo.fluorescence import simulate as simulators
 from melanozoo.fluorescence.checks import WINDOW_LENGTHSCALES, noise_checks, settled_check
 from melanozoo.fluorescence.data import COLUMNS, TIME
@@ -41,6 +40,7 @@ from melanozoo.fluorescence.effects.results import (
     peaks_of,
 )
 from melanozoo.fluorescence.effects.sampling import SCALES, effect_sampler
+from melanozoo.fluorescence.models import base
 from melanozoo.fluorescence.plots.anova import ANOVA_PLOTS
 from melanozoo.fluorescence.plots.field import TUNING_MAP
 from melanozoo.fluorescence.trials.mode import TrialMode, find_trial_mode

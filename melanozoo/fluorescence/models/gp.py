@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from melanozoo.fluorescence import base
 from melanozoo.fluorescence import simulate as simulators
 from melanozoo.fluorescence.checks import WINDOW_LENGTHSCALES, noise_checks, settled_check
 from melanozoo.fluorescence.data import COLUMNS, TIME, RoiSamples, frame_interval
@@ -35,6 +34,7 @@ from melanozoo.fluorescence.latent.posterior import (
     signal_table,
 )
 from melanozoo.fluorescence.latent.sampling import latent_sampler
+from melanozoo.fluorescence.models import base
 from melanozoo.fluorescence.plots.field import RESPONSE_MAP
 from melanozoo.fluorescence.plots.gp import GP_PLOTS, RESPONSES
 from melanozoo.fluorescence.trials.mode import TrialMode, find_trial_mode

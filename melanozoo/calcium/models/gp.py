@@ -11,7 +11,10 @@ import numpy as np
 import xarray as xr
 
 from melanozoo.calcium import gp_basis, gp_pilot
-from melanozoo.calcium.base import (
+from melanozoo.calcium.curves import Polyline, Steps
+from melanozoo.calcium.data import DETECTION, OPTIONS
+from melanozoo.calcium.gp_basis import Basis, review
+from melanozoo.calcium.models.base import (
     ERROR_SHARES,
     ERROR_SLOTS,
     LATE_EARLY_RATIO,
@@ -19,9 +22,6 @@ from melanozoo.calcium.base import (
     VARIABLES,
     RenewalModel,
 )
-from melanozoo.calcium.curves import Polyline, Steps
-from melanozoo.calcium.data import DETECTION, OPTIONS
-from melanozoo.calcium.gp_basis import Basis, review
 from melanozoo.calcium.renewal import Renewal
 from melanozoo.calcium.simulate import WINDOW, simulation_options
 from melanozoo.calcium.stan_data import polyline_data, renewal_data, renewal_draw, renewal_start

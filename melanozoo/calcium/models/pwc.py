@@ -10,9 +10,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from melanozoo.calcium.base import CITATIONS, LATE_EARLY_RATIO, PRIOR_SLOTS, VARIABLES, RenewalModel
 from melanozoo.calcium.curves import Steps
 from melanozoo.calcium.data import OPTIONS
+from melanozoo.calcium.models.base import (
+    CITATIONS,
+    LATE_EARLY_RATIO,
+    PRIOR_SLOTS,
+    VARIABLES,
+    RenewalModel,
+)
 from melanozoo.calcium.plots import CHANGE_COUNTS, CHANGE_TIMES, CHECKS, RATE, change_counts
 from melanozoo.calcium.rjmcmc.chains import changes_in, sample_chains
 from melanozoo.calcium.rjmcmc.prior import StepPrior

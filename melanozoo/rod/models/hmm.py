@@ -13,10 +13,10 @@ from melanozoo.model.protocol import Priors, Simulation, Toy, Variable
 from melanozoo.options import Option, Options, between, choice
 from melanozoo.rod import declarations as shared
 from melanozoo.rod import filtering, simulate
-from melanozoo.rod.base import RodModel
 from melanozoo.rod.biochemistry import TABLE_1, Cascade, solve
 from melanozoo.rod.family import ResponseFamily
 from melanozoo.rod.light import Illumination
+from melanozoo.rod.models.base import RodModel
 from melanozoo.rod.solver import Mechanism, Values
 from melanozoo.rod.stepping import odds_fall
 from melanozoo.stats.arrays import Array

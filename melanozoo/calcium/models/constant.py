@@ -9,11 +9,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from melanozoo.calcium.base import ERROR_SHARES, ERROR_SLOTS, PRIOR_SLOTS, VARIABLES, RenewalModel
 from melanozoo.calcium.curves import Steps
 from melanozoo.calcium.data import DETECTION, OPTIONS
 from melanozoo.calcium.doubts import doubt_tables
 from melanozoo.calcium.maximum_likelihood import maximum_likelihood
+from melanozoo.calcium.models.base import (
+    ERROR_SHARES,
+    ERROR_SLOTS,
+    PRIOR_SLOTS,
+    VARIABLES,
+    RenewalModel,
+)
 from melanozoo.calcium.renewal import Renewal
 from melanozoo.calcium.simulate import WINDOW, simulation_options
 from melanozoo.calcium.stan_data import renewal_data, renewal_draw, renewal_start, rough_regularity

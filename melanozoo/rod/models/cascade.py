@@ -15,10 +15,10 @@ from melanozoo.model.protocol import Priors, Simulation, Toy, Variable
 from melanozoo.options import Option, Options, choice, flag
 from melanozoo.rod import declarations as shared
 from melanozoo.rod import simulate
-from melanozoo.rod.base import RodModel
 from melanozoo.rod.biochemistry import DARK_CALCIUM, TABLE_1, Cascade, ExtendedCascade, solve
 from melanozoo.rod.family import ResponseFamily
 from melanozoo.rod.light import Illumination
+from melanozoo.rod.models.base import RodModel
 from melanozoo.rod.solver import Mechanism, Values
 from melanozoo.rod.stepping import cgmp_fall, current_fall
 from melanozoo.stats.arrays import Array

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from melanozoo.calcium import base, checks, prediction
+from melanozoo.calcium import checks, prediction
 from melanozoo.calcium.curves import Polyline
 from melanozoo.calcium.doubts import check_detection, doubt_tables
 from melanozoo.calcium.findings import error_findings
@@ -21,6 +21,7 @@ from melanozoo.calcium.groups.plots import PLOTS
 from melanozoo.calcium.groups.stan_data import SPREADS, hier_problem
 from melanozoo.calcium.groups.tree import hier_posterior, hier_tree
 from melanozoo.calcium.intervals import FAMILIES
+from melanozoo.calcium.models import base
 from melanozoo.calcium.renewal import Renewal
 from melanozoo.engines import sample_posterior
 from melanozoo.errors import unknown_name
