@@ -20,10 +20,9 @@ import melanozoo as mz
 from benchmarks.harness import CPU, ESS, Row, cost, seconds_per_call
 from melanozoo.engines import Density, find_modes, sample_stan
 from melanozoo.engines.posterior import nuts_with
-from melanozoo.engines.source import program_path
+from melanozoo.engines.programs import program_path
 from melanozoo.io import read_table
-from melanozoo.model.run import Run
-from melanozoo.model.stan_problem import StanProblem
+from melanozoo.model.run import Run, StanProblem
 from melanozoo.options import resolve_options
 from melanozoo.rod.models.cascade import MODEL
 from melanozoo.rod.stepping import SolverGrid

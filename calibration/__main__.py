@@ -15,7 +15,7 @@ from calibration import cones, cones_table
 from calibration.case import Case
 from calibration.runner import run_case
 from calibration.table import ecdf_plot, verdicts
-from melanozoo.engines.processes import available_cores
+from melanozoo.engines.workers import available_cores
 from melanozoo.fitting.one_fit import code_hash
 from melanozoo.registry import get_model, zoo
 from melanozoo.report.figures import save_plot

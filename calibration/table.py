@@ -10,7 +10,7 @@ import plotnine as p9
 
 from calibration import uniformity
 from melanozoo.report import theme
-from melanozoo.stats.convergence import MAX_DIVERGENT_FRACTION
+from melanozoo.stats.mixing import MAX_DIVERGENT_FRACTION
 
 FAMILY_WISE_LEVEL = 0.01
 

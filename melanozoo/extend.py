@@ -5,7 +5,7 @@ from melanozoo.io import Column
 from melanozoo.model.findings import estimate
 from melanozoo.model.priors import POSITIVE, REAL, Prior
 from melanozoo.model.protocol import Check, Citation, Model, Plot, PriorSlot, Simulation, Variable
-from melanozoo.model.stan_problem import StanProblem
+from melanozoo.model.run import StanProblem
 from melanozoo.model.tree import build_tree, label_draws
 from melanozoo.options import Option
 from melanozoo.registry import register

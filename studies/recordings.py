@@ -16,8 +16,7 @@ from typing import Any
 import pandas as pd
 
 import melanozoo as mz
-from melanozoo.engines.processes import available_cores
-from melanozoo.engines.workers import Failure, run_tasks
+from melanozoo.engines.workers import Failure, available_cores, run_tasks
 from melanozoo.results.diagnostics import status
 from studies.pages import rewrite_below, table_text
 from studies.real_data import REAL_DATA, RECORDINGS, Recording

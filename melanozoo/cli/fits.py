@@ -1,4 +1,4 @@
-"""`fit`, `export`, `compare` and `predict`."""
+"""The commands that take any model: from `read` and `fit` to `plot` and `predict`."""
 
 from __future__ import annotations
 
@@ -237,3 +237,65 @@ def _write_table_and_plot(table: pd.DataFrame, plot: ggplot | None, out: Path) -
     if plot is not None:
         save_plot(plot, out.with_suffix(".png"))
         print(f"Wrote {out.with_suffix('.png')}")
+
+
+def plot(
+    folder: Annotated[Path, typer.Argument(help="The folder of a fit or a batch.")],
+    name: Annotated[str | None, typer.Argument(help="The plot; without it, list them.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="A .pdf, .svg or .png; its numbers go beside it.")
+    ] = None,
+    width: Annotated[float | None, typer.Option(min=1, max=50, help="In inches.")] = None,
+    height: Annotated[float | None, typer.Option(min=1, max=50, help="In inches.")] = None,
+    dpi: Annotated[int, typer.Option(min=30, max=1200, help="Of a PNG.")] = 300,
+) -> None:
+    """Save one of a fit's plots, and the numbers behind it."""
+    import plotnine as p9
+
+    from melanozoo.fitting.saved_fits import load
+    from melanozoo.report import figures
+    from melanozoo.results.storage import save_table
+
+    result = load(folder)
+    if name is None:
+        drawn = [each for each in result.plots() if each.draw(result) is not None]
+        printing.definitions("", [(each.name, each.title) for each in drawn])
+        return
+    out = out or Path(f"{name}.pdf")
+    if out.suffix[1:].lower() not in figures.IMAGE_FORMATS:
+        raise InputError(f"A plot cannot be saved as {out.name}.", "End it in .pdf, .svg or .png.")
+    picture = result.plot(name)
+    usual_width, usual_height = picture.theme.getp("figure_size")
+    picture += p9.theme(figure_size=(width or usual_width, height or usual_height))
+    # Not NAME.csv, which may be the recording itself or one of the fit's own tables.
+    numbers = out.with_suffix(".plotted.csv")
+    figures.save_plot(picture, out, dpi)
+    save_table(figures.plotted_numbers(picture), numbers)
+    print(f"Wrote {out}, and its numbers to {numbers}")
+
+
+def read(
+    model: ModelArgument,
+    out: Annotated[Path, typer.Option(help="The CSV file to write; a PNG is drawn beside it.")],
+    data: DataArgument = None,
+    set_: SetOption = None,
+    column: ColumnOption = None,
+    where: WhereOption = None,
+    quiet: QuietOption = False,
+) -> None:
+    """Write and draw the data as `fit` would see them, without fitting."""
+    from melanozoo.fitting.preview import preview
+
+    refusals = preview(
+        model,
+        data or None,
+        out,
+        options=pairs(set_, "--set"),
+        columns=pairs(column, "--column"),
+        where=pairs(where, "--where"),
+        quiet=quiet,
+    )
+    for refusal in refusals:
+        print(printable(f"Warning: {model} would refuse this: {refusal}"), file=sys.stderr)
+    if not quiet:
+        print(f"The table is {out}, and its picture is {out.with_suffix('.png')}")

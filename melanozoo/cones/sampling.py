@@ -18,7 +18,7 @@ from melanozoo.cones.likelihood.evidence import Evidence, weigh_evidence
 from melanozoo.cones.likelihood.local_prior import with_local_priors
 from melanozoo.cones.options import SEARCHES
 from melanozoo.cones.search import Search, greedy_search, lazy_search, rescored
-from melanozoo.engines.processes import run_chains
+from melanozoo.engines.workers import run_chains
 from melanozoo.errors import InputError
 from melanozoo.model.run import Run
 from melanozoo.model.tree import build_tree

@@ -3,7 +3,7 @@
 from melanozoo.engines.density import Density, find_modes
 from melanozoo.engines.interface import Nuts, StanDraws
 from melanozoo.engines.posterior import sample_posterior, start_chains
-from melanozoo.engines.stan import ENGINES, get_engine, sample_stan
+from melanozoo.engines.programs import ENGINES, get_engine, sample_stan
 
 __all__ = [
     "ENGINES",

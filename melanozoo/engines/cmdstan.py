@@ -22,7 +22,7 @@ from melanozoo.engines.interface import (
     stan_draws,
     without_empty,
 )
-from melanozoo.engines.source import in_authors_lines
+from melanozoo.engines.programs import in_authors_lines
 from melanozoo.errors import InputError, SamplingError
 from melanozoo.model.run import Run
 

@@ -15,7 +15,7 @@ from pathlib import Path
 import cmdstanpy
 from filelock import FileLock
 
-from melanozoo.engines.source import expanded_source, in_authors_lines
+from melanozoo.engines.programs import expanded_source, in_authors_lines
 from melanozoo.errors import InputError, SamplingError
 from melanozoo.locations import cache, checkout_cmdstan
 

@@ -14,11 +14,9 @@ import numpy as np
 
 from melanozoo.engines import embedded
 from melanozoo.engines.interface import Nuts, StanDraws, Values, group_columns
-from melanozoo.engines.source import program_path
-from melanozoo.engines.stan import sample_stan
+from melanozoo.engines.programs import program_path, sample_stan
 from melanozoo.errors import SamplingError
-from melanozoo.model.run import Run
-from melanozoo.model.stan_problem import StanProblem
+from melanozoo.model.run import Run, StanProblem
 from melanozoo.stats.arrays import Array, Mask
 from melanozoo.stats.laplace import Laplace, climb
 from melanozoo.stats.modes import NEGLIGIBLE_LOG_MASS, distinct

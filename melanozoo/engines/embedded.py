@@ -22,7 +22,7 @@ from melanozoo.engines.interface import (
     progress_reader,
     stan_draws,
 )
-from melanozoo.engines.source import expanded_source, in_authors_lines
+from melanozoo.engines.programs import expanded_source, in_authors_lines
 from melanozoo.errors import InputError, SamplingError
 from melanozoo.model.run import Run
 from melanozoo.stats.arrays import Array

@@ -11,9 +11,8 @@ from scipy.special import softmax
 from melanozoo.engines.density import Density, find_modes
 from melanozoo.engines.interface import without_empty
 from melanozoo.engines.posterior import tuned_start
-from melanozoo.engines.source import expanded_source, program_path
-from melanozoo.model.run import Run
-from melanozoo.model.stan_problem import StanProblem
+from melanozoo.engines.programs import expanded_source, program_path
+from melanozoo.model.run import Run, StanProblem
 
 _STEP_SIZE_WARMUP = 200
 _LEAST_ACCEPT = 0.95  # no verdict will catch a chain that sticks in a tail, so steps are short

@@ -19,17 +19,15 @@ import numpy as np
 import xarray as xr
 from scipy.special import softmax
 
-from melanozoo.engines.continuing import NutsChains, ends
+from melanozoo.engines.chains import NutsChains, ends, lengthened
 from melanozoo.engines.density import Density, find_modes
 from melanozoo.engines.interface import Chains, Nuts, StanDraws, Values
-from melanozoo.engines.jumps.sample import JumpingChains
-from melanozoo.engines.lengthening import lengthened
-from melanozoo.model.run import Run
-from melanozoo.model.stan_problem import StanProblem
+from melanozoo.engines.jumps import JumpingChains
+from melanozoo.model.run import Run, StanProblem
 from melanozoo.stats import modes as regions
 from melanozoo.stats.arrays import Array, spread_over
-from melanozoo.stats.convergence import smallest_bfmi
 from melanozoo.stats.laplace import Laplace, refined_covariance
+from melanozoo.stats.mixing import smallest_bfmi
 
 WARMUP_THAT_KEEPS_METRIC = 149
 

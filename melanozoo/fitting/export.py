@@ -12,8 +12,7 @@ from melanozoo.fitting.datasets import gather
 from melanozoo.fitting.one_fit import Job, parse_priors
 from melanozoo.fitting.progress import Console
 from melanozoo.fitting.request import data_and_options, say_how_read
-from melanozoo.model.run import Run, check_seed
-from melanozoo.model.stan_problem import Stages
+from melanozoo.model.run import Run, Stages, check_seed
 from melanozoo.options import Options
 from melanozoo.phrases import listed
 from melanozoo.registry import get_model

@@ -29,11 +29,11 @@ from melanozoo.fitting.progress import Console
 from melanozoo.locations import cache, shipped
 from melanozoo.model.priors import Prior
 from melanozoo.model.protocol import Model, Priors, fill_unit
+from melanozoo.model.rounding import round_large_arrays
 from melanozoo.model.run import Run
 from melanozoo.options import Options
 from melanozoo.report.html_report import REPORT
 from melanozoo.results.fit import Fit
-from melanozoo.results.rounding import round_large_arrays
 from melanozoo.results.storage import lock_for
 from melanozoo.version import __version__
 

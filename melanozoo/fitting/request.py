@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from melanozoo.engines import ENGINES, get_engine
-from melanozoo.engines.processes import available_cores
+from melanozoo.engines.workers import available_cores
 from melanozoo.errors import unknown_name
 from melanozoo.fitting.datasets import Gathered, example_path, gather
 from melanozoo.fitting.many_fits import run_batch

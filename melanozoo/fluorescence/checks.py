@@ -18,8 +18,7 @@ from melanozoo.fluorescence.trials.samples import Trials
 from melanozoo.model.fitted import FittedModel
 from melanozoo.model.protocol import Check
 from melanozoo.stats.arrays import Array
-from melanozoo.stats.misfit import measure_misfit
-from melanozoo.stats.residuals import power_limits
+from melanozoo.stats.residuals import measure_misfit, power_limits
 
 WINDOW_LENGTHSCALES = 2.5
 """The area under the kernel: how long a stretch the signal averages over."""

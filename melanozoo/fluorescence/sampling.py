@@ -16,16 +16,14 @@ import numpy as np
 import xarray as xr
 
 from melanozoo.engines import Nuts, sample_stan
-from melanozoo.engines.continuing import NutsChains
-from melanozoo.engines.lengthening import lengthened
+from melanozoo.engines.chains import NutsChains, lengthened
 from melanozoo.fluorescence.trials.mode import TrialMode
 from melanozoo.fluorescence.trials.regression import TrialRegression
 from melanozoo.fluorescence.trials.samples import Trials
 from melanozoo.fluorescence.trials.terms import DEVIATIONS, TERMS
 from melanozoo.model.priors import UNUSED
 from melanozoo.model.protocol import Priors
-from melanozoo.model.run import Run
-from melanozoo.model.stan_problem import StanProblem
+from melanozoo.model.run import Run, StanProblem
 from melanozoo.stats.arrays import Array, Indices
 from melanozoo.stats.whitening import whitening_data
 

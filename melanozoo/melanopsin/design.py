@@ -28,7 +28,7 @@ from melanozoo.options import Option, Options, choice, list_of, positive, text
 from melanozoo.phrases import counted, in_prose
 from melanozoo.report import theme
 from melanozoo.stats.arrays import Array
-from melanozoo.stats.drift import ar1_mean_variance
+from melanozoo.stats.noise import ar1_mean_variance
 
 if TYPE_CHECKING:
     from melanozoo.model.fitted import FittedModel

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 from melanozoo.errors import InputError
 from melanozoo.io import READER_OPTIONS, Column, read_table
 from melanozoo.model.priors import POSITIVE, Prior, Support
-from melanozoo.model.stan_problem import Stages, StanProblem
+from melanozoo.model.run import Stages, StanProblem
 from melanozoo.options import Option, Options
 
 if TYPE_CHECKING:

@@ -11,14 +11,12 @@ from typing import Protocol
 import numpy as np
 
 from melanozoo.engines import StanDraws, start_chains
-from melanozoo.engines.lengthening import HOPELESS_R_HAT, MOST_PARTS, is_a_trial
+from melanozoo.engines.chains import HOPELESS_R_HAT, MOST_PARTS, is_a_trial
 from melanozoo.model.priors import Prior
-from melanozoo.model.run import Run
-from melanozoo.model.stan_problem import StanProblem
+from melanozoo.model.run import Run, StanProblem
 from melanozoo.population.hierarchy import LogNormals
 from melanozoo.stats.arrays import Array
-from melanozoo.stats.convergence import MAX_MODE_R_HAT, MAX_R_HAT, MIN_ESS
-from melanozoo.stats.mixing import Mixing
+from melanozoo.stats.mixing import MAX_MODE_R_HAT, MAX_R_HAT, MIN_ESS, Mixing
 
 FIRST_ESS = 1.4 * MIN_ESS
 """Of a cell's own draws: resampling usually leaves the verdict's number of those."""

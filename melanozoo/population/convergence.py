@@ -8,15 +8,20 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from melanozoo.engines.lengthening import HOPELESS_R_HAT
+from melanozoo.engines.chains import HOPELESS_R_HAT
 from melanozoo.model.fitted import FittedModel
 from melanozoo.model.protocol import Check
 from melanozoo.phrases import in_prose
 from melanozoo.population.hierarchy import Hierarchy
 from melanozoo.population.joint import Joint
 from melanozoo.stats.arrays import Array
-from melanozoo.stats.convergence import MAX_DIVERGENT_FRACTION, MAX_MODE_R_HAT, MAX_R_HAT, MIN_ESS
-from melanozoo.stats.mixing import Mixing
+from melanozoo.stats.mixing import (
+    MAX_DIVERGENT_FRACTION,
+    MAX_MODE_R_HAT,
+    MAX_R_HAT,
+    MIN_ESS,
+    Mixing,
+)
 
 MOST_ERROR, MOST_WIDTH_ERROR = 0.15, 0.06
 """What the cells' draws may leave in a result of the population: in its mean, in posterior sds,

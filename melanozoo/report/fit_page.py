@@ -8,7 +8,6 @@ import pandas as pd
 
 from melanozoo.model.protocol import Citation, Plot
 from melanozoo.phrases import counted
-from melanozoo.report.chain_plots import CHAIN_PLOTS
 from melanozoo.report.page import (
     UNFOLDED_ROWS,
     Findings,
@@ -18,6 +17,7 @@ from melanozoo.report.page import (
     Verdict,
     plot_section,
 )
+from melanozoo.report.plots import CHAIN_PLOTS
 from melanozoo.results.fit import Fit
 from melanozoo.results.sensitivity import THRESHOLD, prior_sensitivity
 from melanozoo.results.summary import SUMMARY_COLUMNS

@@ -11,9 +11,9 @@ from plotnine import ggplot
 from melanozoo.model.protocol import Plot
 from melanozoo.report import plots
 from melanozoo.report.batch_page import PARAMETERS_PLOT, batch_page
-from melanozoo.report.chain_plots import CHAIN_PLOTS
 from melanozoo.report.fit_page import fit_page
 from melanozoo.report.page import write_page
+from melanozoo.report.plots import CHAIN_PLOTS
 from melanozoo.results.batch import Batch
 from melanozoo.results.fit import Fit
 

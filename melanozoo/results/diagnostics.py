@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from melanozoo.model.protocol import Check
-from melanozoo.stats.convergence import (
+from melanozoo.stats.mixing import (
     MAX_DIVERGENT_FRACTION,
     MAX_MODE_R_HAT,
     MAX_R_HAT,

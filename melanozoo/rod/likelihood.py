@@ -11,7 +11,7 @@ from melanozoo.rod.family import ResponseFamily, SweepGroup
 from melanozoo.rod.noise import NOISE, draw_noise
 from melanozoo.rod.solver import Mechanism, Solver, Values, in_batches
 from melanozoo.stats.arrays import Array
-from melanozoo.stats.block_loo import block_log_densities
+from melanozoo.stats.criteria import block_log_densities
 
 _SWEEPS_AS_UNITS = 20
 _FEWEST_BLOCKS, _LONGEST_BLOCK = 40, 10

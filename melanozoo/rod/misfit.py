@@ -16,8 +16,7 @@ from melanozoo.model.protocol import Check
 from melanozoo.rod.fitted import FittedFamily, FittedGroup, fitted
 from melanozoo.rod.noise import NOISE
 from melanozoo.stats.arrays import Array
-from melanozoo.stats.misfit import measure_misfit
-from melanozoo.stats.residuals import FALSE_ALARMS
+from melanozoo.stats.residuals import FALSE_ALARMS, measure_misfit
 
 if TYPE_CHECKING:
     from melanozoo.model.fitted import FittedModel

@@ -10,7 +10,7 @@ import numpy as np
 from melanozoo.engines import Density, find_modes
 from melanozoo.model.priors import POSITIVE, UNUSED
 from melanozoo.model.protocol import Priors
-from melanozoo.model.stan_problem import StanProblem
+from melanozoo.model.run import StanProblem
 from melanozoo.rod.declarations import SUPPORTS
 from melanozoo.rod.family import ResponseFamily
 from melanozoo.rod.likelihood import Likelihood

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from melanozoo.stats.arrays import Array, Indices, Mask
-from melanozoo.stats.scatter import detrended
+from melanozoo.stats.noise import detrended
 
 _WINDOW, _NARROW_BIN, _WIDE_BIN = 7, 3, 14
 _FALSE_BLIP_ODDS, _JUMP_SD = 100, 3.8

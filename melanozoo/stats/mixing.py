@@ -1,7 +1,7 @@
-"""R-hat and effective sample sizes (Vehtari et al. 2021, doi:10.1214/20-BA1221).
+"""Whether chains have mixed, by Vehtari et al. 2021, doi:10.1214/20-BA1221.
 
-They equal ArviZ's, which takes one scalar at a time, and so costs as much as sampling a cell.
-Draws are (scalar, chain, draw).
+R-hat and the effective sample sizes equal ArviZ's, which takes one scalar at a time, and so costs
+as much as sampling a cell. Draws are (scalar, chain, draw).
 """
 
 from __future__ import annotations
@@ -9,10 +9,25 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 from scipy import fft, special
 
 from melanozoo.stats.arrays import Array, Mask
-from melanozoo.stats.convergence import MAX_R_HAT, MIN_ESS
+
+MAX_R_HAT = 1.01
+MAX_MODE_R_HAT = 1.05  # a mode's draws can be few
+MIN_ESS = 400
+MIN_BFMI = 0.3
+MAX_DIVERGENT_FRACTION = 0.01
+
+
+def smallest_bfmi(stats: xr.Dataset) -> float:
+    """Over the chains. Thinning or shuffling flatters it, so such draws carry their chains' own."""
+    if "e_bfmi" in stats.attrs:
+        return float(stats.attrs["e_bfmi"])
+    energy = stats["energy"].transpose("chain", "draw").to_numpy()
+    return float((np.square(np.diff(energy)).mean(axis=1) / energy.var(axis=1, ddof=1)).min())
+
 
 _FEWEST_DRAWS = 4
 _NUMBERS_AT_ONCE = 100_000

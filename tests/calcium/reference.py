@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import integrate, special, stats
 
 from melanozoo.engines.embedded import bind
-from melanozoo.engines.source import program_path
+from melanozoo.engines.programs import program_path
 from melanozoo.io import Table
 from melanozoo.options import resolve_options
 

@@ -8,7 +8,7 @@ from melanozoo.calcium.detection.peaks import find_spikes
 from melanozoo.calcium.detection.plot import trace_plot
 from melanozoo.calcium.detection.traces import each_trace
 from melanozoo.calcium.models import hier
-from melanozoo.cli.app import app
+from melanozoo.cli import app
 from melanozoo.io import Table
 from melanozoo.options import resolve_options
 from tests.calcium.traces import RECIPES, Recipe, count_errors, simulate_trace

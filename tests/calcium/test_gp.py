@@ -8,7 +8,7 @@ from melanozoo.calcium import gp_basis, gp_pilot
 from melanozoo.calcium.gp_basis import Basis
 from melanozoo.calcium.models import gp
 from melanozoo.engines.embedded import bind
-from melanozoo.engines.source import program_path
+from melanozoo.engines.programs import program_path
 from tests.calcium.reference import prepare
 
 SHORT = {"start": 0, "end": 20, "chains": 1, "warmup": 120, "draws": 120, "jobs": 1, "quiet": True}

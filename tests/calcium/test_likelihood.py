@@ -10,7 +10,7 @@ from melanozoo.calcium.models import constant, gp
 from melanozoo.calcium.renewal import Renewal, pointwise_log_likelihood
 from melanozoo.calcium.stan_data import renewal_data
 from melanozoo.engines.embedded import bind
-from melanozoo.engines.source import program_path
+from melanozoo.engines.programs import program_path
 from tests.calcium import reference
 from tests.calcium.reference import SHAPES, log_rate, prepare, stan_total
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import melanozoo as mz
-from melanozoo.engines.processes import run_chains
+from melanozoo.engines.workers import run_chains
 from melanozoo.model.run import Run
 from melanozoo.registry import entries, get_model
 from tests.support import QUICK

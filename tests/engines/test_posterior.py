@@ -9,11 +9,10 @@ from arviz_stats.base import array_stats
 from scipy import signal
 
 from melanozoo.engines import Density, StanDraws, find_modes, sample_posterior
+from melanozoo.engines.chains import lengthened
 from melanozoo.engines.interface import end_to_end
-from melanozoo.engines.lengthening import lengthened
-from melanozoo.model.run import Run
-from melanozoo.model.stan_problem import StanProblem
-from melanozoo.stats.convergence import smallest_bfmi
+from melanozoo.model.run import Run, StanProblem
+from melanozoo.stats.mixing import smallest_bfmi
 from melanozoo.stats.modes import without_strays
 
 DRAWS = ("chain", "draw")

@@ -11,7 +11,7 @@ import melanozoo as mz
 from melanozoo.engines import Density, cmdstan
 from melanozoo.engines.cmdstan_build import executable
 from melanozoo.engines.interface import without_empty
-from melanozoo.engines.source import expanded_source, program_path
+from melanozoo.engines.programs import expanded_source, program_path
 from melanozoo.fitting.simulation import write_simulated
 from melanozoo.locations import shipped
 from melanozoo.registry import get_model, zoo

@@ -5,7 +5,7 @@ import pytest
 from typer.testing import CliRunner
 
 import melanozoo as mz
-from melanozoo.cli.app import app
+from melanozoo.cli import app
 
 # A plot that cannot be drawn only warns, and leaves its report without it.
 pytestmark = pytest.mark.filterwarnings("error:This plot could not be drawn")

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 from melanozoo.engines.embedded import bind
-from melanozoo.engines.source import program_path
+from melanozoo.engines.programs import program_path
 from melanozoo.fluorescence.effects.basis import Axis, EffectBasis
 from melanozoo.fluorescence.effects.mode import EffectRegression, Observations, Scales, Weights
 from melanozoo.fluorescence.effects.sampling import stan_data

@@ -10,7 +10,7 @@ from scipy.special import softmax
 
 from melanozoo.engines import Density, find_modes
 from melanozoo.model.priors import Prior
-from melanozoo.model.stan_problem import StanProblem
+from melanozoo.model.run import StanProblem
 from melanozoo.population.cell import CellResults
 from melanozoo.population.hierarchy import Hierarchy
 from melanozoo.population.interim import SEARCH_DEPTH, pilot_draws

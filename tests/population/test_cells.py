@@ -8,7 +8,7 @@ import pytest
 import melanozoo as mz
 from melanozoo.errors import SamplingError
 from melanozoo.model.run import Run
-from melanozoo.population import first_stage, stages
+from melanozoo.population import stages
 from melanozoo.population.cell import CellResults
 from tests.melanopsin.support import quick_fit
 from tests.population.support import Cell, fitted
@@ -71,7 +71,7 @@ def test_the_draws_are_the_same_on_any_number_of_processes(cells, serial):
 
 
 def test_an_interrupted_fit_keeps_its_finished_cells(cells, serial, monkeypatch, capsys):
-    sampled, sample_cell = [], first_stage.sample_cell
+    sampled, sample_cell = [], stages.sample_cell
 
     def counting(*arguments):
         sampled.append(arguments)
@@ -79,7 +79,7 @@ def test_an_interrupted_fit_keeps_its_finished_cells(cells, serial, monkeypatch,
             raise KeyboardInterrupt
         return sample_cell(*arguments)
 
-    monkeypatch.setattr(first_stage, "sample_cell", counting)
+    monkeypatch.setattr(stages, "sample_cell", counting)
     with pytest.raises(KeyboardInterrupt):
         quick_fit("hier", cells)
     assert quick_fit("hier", cells, quiet=False).idata.equals(serial.idata)

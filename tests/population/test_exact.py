@@ -9,12 +9,11 @@ from scipy.special import logsumexp, softmax
 from melanozoo.engines import Density
 from melanozoo.model.priors import Prior
 from melanozoo.model.run import Run
-from melanozoo.population.evidence import Evidence, without_prior
 from melanozoo.population.hierarchy import Hierarchy, LogNormals
-from melanozoo.population.program import population_problem
-from melanozoo.population.resampling import Scatter, resampled, smoothed
+from melanozoo.population.joint import Scatter, resampled, smoothed
+from melanozoo.population.second_stage import Evidence, population_problem, without_prior
 from melanozoo.population.stages import sample_prior
-from melanozoo.stats import normal_mixture
+from melanozoo.stats import mixtures
 from tests.population.support import MEAN_PRIOR, SD_PRIOR, Cell, Exact, fitted, hierarchy_of
 
 RUN = Run(1, 4, 300, 1000)
@@ -62,7 +61,7 @@ def test_every_solution_of_every_group_is_held_in_proportion(mean_prior):
 
 
 def test_the_cells_own_draws_correct_a_mixture_that_fits_them_poorly(monkeypatch):
-    monkeypatch.setattr(normal_mixture, "_MOST_COMPONENTS", 1)
+    monkeypatch.setattr(mixtures, "_MOST_COMPONENTS", 1)
     groups = [[Cell((0, 1), share=0.8), Cell((0.1, 0.9), share=0.7), Cell((0.2, 0.2))]]
     assert_is_exact(groups, fitted(groups, RUN))
 
@@ -135,7 +134,7 @@ def log_mixture(log_weight, centres, spreads, at):
 
 def test_evidence_times_the_interim_prior_is_the_mixture():
     rng, prior = np.random.default_rng(0), LogNormals(np.array([1.0, -2, 0]), np.array([0.5, 2, 1]))
-    mixture = normal_mixture.NormalMixture(
+    mixture = mixtures.NormalMixture(
         np.array([0.3, 0.7]), rng.normal(size=(2, 3)), covariances(rng, 2, 3, 0.5)
     )
     z = rng.normal(size=(20, 3))

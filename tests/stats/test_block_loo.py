@@ -1,7 +1,7 @@
 import numpy as np
 from scipy.stats import multivariate_normal
 
-from melanozoo.stats.block_loo import block_log_densities
+from melanozoo.stats.criteria import block_log_densities
 
 
 def test_a_block_given_the_rest_is_the_joint_over_the_rests_marginal():

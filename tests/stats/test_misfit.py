@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from melanozoo.stats.misfit import measure_misfit
+from melanozoo.stats.residuals import measure_misfit
 
 BINS = np.arange(4000)
 

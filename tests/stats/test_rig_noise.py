@@ -5,8 +5,12 @@ import pytest
 from scipy import signal
 
 from melanozoo.stats.artefacts import find_blips, find_hum, robust_sd
-from melanozoo.stats.drift import ar1_mean_variance, ar1_power, independent_components
-from melanozoo.stats.scatter import scatter_bands
+from melanozoo.stats.noise import (
+    ar1_mean_variance,
+    ar1_power,
+    independent_components,
+    scatter_bands,
+)
 
 COUNT = np.array([20] * 5 + [1, 1, 1, 2, 3, 4, 6, 9, 13] + [20] * 10)
 STEP = np.arange(COUNT.sum())

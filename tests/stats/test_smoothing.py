@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage, signal
 
-from melanozoo.stats.smoothing import smoothing_sd
+from melanozoo.stats.noise import smoothing_sd
 
 SAMPLES = 8000
 UNFILTERED = {

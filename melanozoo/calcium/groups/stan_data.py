@@ -15,7 +15,7 @@ from melanozoo.calcium.stan_data import (
 from melanozoo.calcium.trains import Trains
 from melanozoo.model.priors import Prior
 from melanozoo.model.protocol import Priors
-from melanozoo.model.stan_problem import StanProblem
+from melanozoo.model.run import StanProblem
 from melanozoo.stats.arrays import Array
 
 SPREADS = {

@@ -28,8 +28,7 @@ from melanozoo.calcium.tree import renewal_tree
 from melanozoo.engines import sample_posterior
 from melanozoo.model.priors import lognormal
 from melanozoo.model.protocol import Priors, PriorSlot, Toy
-from melanozoo.model.run import Run
-from melanozoo.model.stan_problem import StanProblem
+from melanozoo.model.run import Run, StanProblem
 from melanozoo.stats.arrays import median_and_band, pooled_draws
 
 if TYPE_CHECKING:

@@ -30,8 +30,7 @@ from melanozoo.calcium.tree import renewal_tree
 from melanozoo.engines import sample_posterior
 from melanozoo.model.priors import POSITIVE, Prior, lognormal
 from melanozoo.model.protocol import Check, Priors, PriorSlot, Toy, Variable
-from melanozoo.model.run import Run
-from melanozoo.model.stan_problem import StanProblem
+from melanozoo.model.run import Run, StanProblem
 from melanozoo.stats.arrays import pooled_draws
 from melanozoo.stats.whitening import whitening_data
 

@@ -28,8 +28,7 @@ from melanozoo.errors import unknown_name
 from melanozoo.io import Column, Table
 from melanozoo.model.priors import REAL, Prior, lognormal
 from melanozoo.model.protocol import Check, Priors, PriorSlot, Simulation, Toy, Variable
-from melanozoo.model.run import Run
-from melanozoo.model.stan_problem import StanProblem
+from melanozoo.model.run import Run, StanProblem
 from melanozoo.options import Options
 from melanozoo.phrases import counted
 from melanozoo.stats.arrays import pooled_draws

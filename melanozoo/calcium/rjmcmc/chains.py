@@ -14,7 +14,7 @@ from melanozoo.calcium.renewal import Renewal
 from melanozoo.calcium.rjmcmc.prior import StepPrior
 from melanozoo.calcium.rjmcmc.sampler import StepSampler
 from melanozoo.calcium.trains import Trains, time_bins
-from melanozoo.engines.processes import run_chains
+from melanozoo.engines.workers import run_chains
 from melanozoo.model.protocol import Priors
 from melanozoo.model.run import Run
 from melanozoo.stats.arrays import Array

@@ -55,8 +55,7 @@ from melanozoo.fluorescence.trials.wording import trial_finding, trial_methods, 
 from melanozoo.io import Column, Table
 from melanozoo.model.fitted import FittedModel
 from melanozoo.model.protocol import Check, Priors, PriorSlot, Simulation, Toy, Variable
-from melanozoo.model.run import Run
-from melanozoo.model.stan_problem import StanProblem
+from melanozoo.model.run import Run, StanProblem
 from melanozoo.options import Options, integer
 from melanozoo.stats.arrays import Indices
 from melanozoo.stats.mixture import Mixture

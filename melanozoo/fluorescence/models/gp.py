@@ -58,8 +58,7 @@ from melanozoo.model.protocol import (
     Toy,
     Variable,
 )
-from melanozoo.model.run import Run
-from melanozoo.model.stan_problem import StanProblem
+from melanozoo.model.run import Run, StanProblem
 from melanozoo.options import Option, Options, choice, number
 from melanozoo.phrases import counted
 from melanozoo.stats.arrays import QUANTILES, Array

@@ -12,8 +12,7 @@ from melanozoo.melanopsin.inference.sampling import hierarchy_of, pilots_of, sur
 from melanozoo.melanopsin.inference.stan_data import Values, stan_data, start_at
 from melanozoo.melanopsin.inference.surveyed_cell import SurveyedCell
 from melanozoo.model.protocol import Priors
-from melanozoo.model.run import Run
-from melanozoo.model.stan_problem import Stages, StanProblem
+from melanozoo.model.run import Run, Stages, StanProblem
 from melanozoo.population.spreading import CellWorkers
 from melanozoo.population.stages import both_stages
 from melanozoo.stats.arrays import Array

@@ -19,13 +19,12 @@ from melanozoo.melanopsin.inference.stan_data import (
     start_at,
 )
 from melanozoo.melanopsin.kinetics.mirror import lag_exchanged, mirrored
-from melanozoo.model.run import Run
-from melanozoo.model.stan_problem import StanProblem
+from melanozoo.model.run import Run, StanProblem
 from melanozoo.population.interim import SEARCH_DEPTH, Pilot, pilot_draws
 from melanozoo.stats.arrays import Array
 from melanozoo.stats.laplace import Laplace
-from melanozoo.stats.misfit import measure_misfit
 from melanozoo.stats.modes import NEGLIGIBLE_LOG_MASS, distinct, with_exchanges
+from melanozoo.stats.residuals import measure_misfit
 
 _NOISE = ("sigma", "raw_rho", "drift_sd")
 _FIRST_FLOOR = 0.01  # of the response: enough that the fastest edge does not rule the climb

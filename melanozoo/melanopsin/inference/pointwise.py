@@ -10,7 +10,7 @@ import xarray as xr
 
 from melanozoo.melanopsin.recording.bins import BinnedCell
 from melanozoo.stats.arrays import Array
-from melanozoo.stats.block_loo import block_log_densities
+from melanozoo.stats.criteria import block_log_densities
 
 LEFT_OUT_UNIT = (
     "one block of consecutive bins within a sweep (bins are shortest just after the light "

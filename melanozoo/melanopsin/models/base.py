@@ -24,8 +24,7 @@ from melanozoo.melanopsin.results.posterior import fit_tree
 from melanozoo.melanopsin.results.shrinkage import shrinkage_tables
 from melanozoo.melanopsin.results.trace_plots import prediction_plot
 from melanozoo.model.protocol import Check, Citation, Model, Priors, Proposal
-from melanozoo.model.run import Run
-from melanozoo.model.stan_problem import Stages, StanProblem
+from melanozoo.model.run import Run, Stages, StanProblem
 from melanozoo.options import Options
 from melanozoo.population.convergence import cell_checks
 

@@ -13,8 +13,7 @@ from melanozoo.melanopsin.recording.photocurrents import Photocurrents
 from melanozoo.melanopsin.results import plots
 from melanozoo.melanopsin.simulate import simulate_cells, simulation_options
 from melanozoo.model.protocol import Priors, Simulation, Toy
-from melanozoo.model.run import Run
-from melanozoo.model.stan_problem import StanProblem
+from melanozoo.model.run import Run, StanProblem
 from melanozoo.options import Option, Options, integer
 
 # The paper's human population, from %/s to rates. It prints none for mouse: those are invented.

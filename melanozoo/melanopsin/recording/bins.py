@@ -15,9 +15,14 @@ from scipy import ndimage
 from melanozoo.melanopsin.recording.light import Stretches
 from melanozoo.stats.arrays import Array, Indices, Mask
 from melanozoo.stats.artefacts import find_blips, find_hum, robust_sd
-from melanozoo.stats.drift import Components, ar1_mean_variance, independent_components
-from melanozoo.stats.scatter import Bands, scatter_bands
-from melanozoo.stats.smoothing import smoothing_sd
+from melanozoo.stats.noise import (
+    Bands,
+    Components,
+    ar1_mean_variance,
+    independent_components,
+    scatter_bands,
+    smoothing_sd,
+)
 
 _GROWTH = 0.45  # a bin's width over its time since the light changed: six bins a decade
 _BINS_IN_SWEEP = 30

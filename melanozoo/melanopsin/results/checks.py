@@ -17,8 +17,7 @@ from melanozoo.model.fitted import FittedModel
 from melanozoo.model.protocol import Check
 from melanozoo.phrases import in_prose
 from melanozoo.stats.arrays import Array
-from melanozoo.stats.misfit import Misfit, measure_misfit
-from melanozoo.stats.residuals import FALSE_ALARMS, power_limits
+from melanozoo.stats.residuals import FALSE_ALARMS, Misfit, measure_misfit, power_limits
 
 # As shares of the response; docs/melanopsin.md gives the reasons.
 MISFIT_LIMIT, MISS_LIMIT, SAG_LIMIT, UNREST_LIMIT = 0.03, 0.10, 0.08, 0.10

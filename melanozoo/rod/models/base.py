@@ -15,8 +15,7 @@ from melanozoo.engines import sample_posterior
 from melanozoo.io import Column, Table
 from melanozoo.model.priors import Prior, lognormal
 from melanozoo.model.protocol import Check, Citation, Model, Priors
-from melanozoo.model.run import Run
-from melanozoo.model.stan_problem import StanProblem
+from melanozoo.model.run import Run, StanProblem
 from melanozoo.model.tree import build_tree, label_draws
 from melanozoo.options import Options
 from melanozoo.rod import checks, findings, identifiability, plots, prediction

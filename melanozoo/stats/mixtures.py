@@ -1,20 +1,73 @@
-"""A mixture of Student's t distributions that follows a cloud of draws, for proposing jumps."""
+"""Mixtures that follow a cloud of draws: of normals, and of Student's t for proposing jumps."""
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.cluster.vq import kmeans2
 from scipy.special import softmax
 
 from melanozoo.stats.arrays import Array
-from melanozoo.stats.normal_mixture import of_members
+
+_ROUNDS = 15
+_MOST_COMPONENTS = 8
+_LEAN = 0.2  # draws, on the covariance of all
+
+
+class NormalMixture(NamedTuple):
+    """Each has a row a component."""
+
+    weight: Array
+    centre: Array
+    covariance: Array
+
+    def log_terms(self, points: Array) -> Array:
+        """(component, point), less a constant."""
+        whitening = np.linalg.inv(np.linalg.cholesky(self.covariance))
+        squares = np.square(whitening @ (points.T - self.centre[..., None])).sum(axis=1)
+        log_peak = np.log(self.weight * np.diagonal(whitening, axis1=1, axis2=2).prod(axis=1))
+        return log_peak[:, None] - squares / 2
+
+
+def of_members(draws: Array, belongs: Array, usual: Array, lean: float) -> NormalMixture:
+    """From each draw's share (component, draw). `lean` draws more have the `usual` covariance."""
+    size = belongs.sum(axis=1)
+    centre = belongs @ draws / size[:, None]
+    apart = draws.T - centre[..., None]
+    squares = (belongs[:, None] * apart) @ apart.swapaxes(1, 2)
+    covariance = (squares + lean * usual) / (size + lean)[:, None, None]
+    return NormalMixture(size / size.sum(), centre, covariance)
+
+
+def fitted_mixture(draws: Array, effective: float) -> NormalMixture:
+    """By expectation and maximisation. Components split for as long as Akaike's criterion gains."""
+    size = draws.shape[1]
+    usual = np.atleast_2d(np.cov(draws.T, ddof=0)) + 1e-10 * np.eye(size)
+    belongs = np.ones((1, len(draws)))
+    best = of_members(draws, belongs, usual, _LEAN)
+    best_height = best.log_terms(draws).mean()
+    while 2 * len(belongs) <= _MOST_COMPONENTS and len(draws) > 8 * size * len(belongs):
+        longest = np.linalg.eigh(best.covariance)[1][..., -1]
+        beyond = np.einsum("knj,kj->kn", draws - best.centre[:, None], longest) > 0
+        belongs = np.vstack([belongs * beyond, belongs * ~beyond])
+        for _ in range(_ROUNDS):
+            mixture = of_members(draws, belongs[belongs.sum(axis=1) > size], usual, _LEAN)
+            terms = mixture.log_terms(draws)
+            belongs = np.exp(terms - (top := terms.max(axis=0)))
+            belongs /= (total := belongs.sum(axis=0))
+        height = np.mean(top + np.log(total))
+        added = (len(belongs) - len(best.weight)) * (size + 1) * (size + 2) / 2
+        if not added or effective * (height - best_height) < added:
+            break
+        best, best_height = mixture, height
+    return best
+
 
 _FREEDOM = 5
-_ROUNDS = 15
-_DRAWS_A_COMPONENT, _MOST_COMPONENTS = 150, 60
+_DRAWS_A_COMPONENT, _MOST_PROPOSING = 150, 60
 _EVENING = 0.6  # the power of the weights: a chain sticks where too little is proposed
 
 
@@ -58,7 +111,7 @@ def fitted_proposal(draws: Array, precision: Array, rng: np.random.Generator) ->
     The first clusters are cut in the units of that curvature, in which ridges are long and modes
     are far apart.
     """
-    count = int(np.clip(len(draws) // _DRAWS_A_COMPONENT, 1, _MOST_COMPONENTS))
+    count = int(np.clip(len(draws) // _DRAWS_A_COMPONENT, 1, _MOST_PROPOSING))
     with warnings.catch_warnings(action="ignore"):  # of empty clusters, which get no weight
         _, label = kmeans2(draws @ np.linalg.cholesky(precision), count, minit="++", seed=rng)
     belongs, usual = 1.0 * (label == np.arange(count)[:, None]), np.linalg.inv(precision)

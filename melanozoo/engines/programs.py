@@ -1,13 +1,20 @@
-"""Find a Stan program and read it with its includes."""
+"""Find a Stan program, read it with its includes, and run it on either engine.
+
+A program is the stem of a file in stan/, or the path of a user's own. Inits are dicts with every
+parameter on its constrained scale.
+"""
 
 from __future__ import annotations
 
+import importlib
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from melanozoo.errors import InputError
+from melanozoo.engines.interface import Engine, Nuts, StanDraws, Values
+from melanozoo.errors import InputError, unknown_name
 from melanozoo.locations import shipped
+from melanozoo.model.run import Run
 
 _INCLUDE = re.compile(r"""^[ \t]*#include\s+["'<]?([^\s"'>]+)""")
 _QUOTED_LINE = re.compile(r"^ +(\d+)(?=:  )", re.MULTILINE)
@@ -55,3 +62,27 @@ def _lines(path: Path, program: Path) -> Iterator[tuple[Path, int, str]]:
                 "Check the path.",
             )
         yield from _lines(found, program)
+
+
+ENGINES = ("embedded", "cmdstan")
+
+
+def get_engine(name: str) -> Engine:
+    if name not in ENGINES:
+        raise unknown_name("engine", name, ENGINES)
+    return importlib.import_module(f"{__package__}.{name}")
+
+
+def sample_stan(
+    program: str | Path,
+    data: Values,
+    run: Run,
+    inits: Sequence[Values] | None = None,
+    nuts: Nuts | None = None,
+) -> StanDraws:
+    """NUTS draws of every parameter, transformed parameter and generated quantity.
+
+    `inits` has one dict a chain. Raises SamplingError where Stan cannot run.
+    """
+    engine = get_engine(run.engine)
+    return engine.sample(program_path(program), data, run, inits, nuts or Nuts())
