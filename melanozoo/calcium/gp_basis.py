@@ -16,7 +16,7 @@ from melanozoo.calcium.renewal import pointwise_log_likelihood
 from melanozoo.calcium.stan_data import renewal_draw
 from melanozoo.calcium.trains import Trains
 from melanozoo.stats.arrays import Array, spread_over
-from melanozoo.stats.gp_basis import Waves, cutoff_leaving
+from melanozoo.stats.gp_basis import SinusoidBasis, cutoff_leaving
 
 MOST_WAVES = 400
 MOST_UNRESOLVED = 0.025
@@ -39,8 +39,10 @@ class Basis:
     """Multiplies the number of knots."""
 
     @cached_property
-    def waves(self) -> Waves:
-        return Waves.crowded(self.window, self.cutoff, self.longest, _FEWEST_WAVES, MOST_WAVES)
+    def waves(self) -> SinusoidBasis:
+        return SinusoidBasis.crowded(
+            self.window, self.cutoff, self.longest, _FEWEST_WAVES, MOST_WAVES
+        )
 
     @cached_property
     def knots(self) -> Array:

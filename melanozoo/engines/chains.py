@@ -52,11 +52,11 @@ _MARGIN = 0.9  # derived quantities are judged too
 
 
 def is_a_trial(run: Run) -> bool:
-    """So short a run cannot converge, and is not lengthened."""
+    """So short a run cannot converge, and is not extended."""
     return run.chains < 2 or run.chains * run.draws < _FEWEST_DRAWS
 
 
-def lengthened(chains: Chains, watched: Sequence[str], run: Run) -> StanDraws:
+def sample_until_mixed(chains: Chains, watched: Sequence[str], run: Run) -> StanDraws:
     draws = chains.extended(run.draws)
     for parts in range(2, MOST_PARTS + 1):
         if is_a_trial(run) or not (watched and _would_gain(draws, watched)):

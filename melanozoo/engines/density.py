@@ -18,7 +18,7 @@ from melanozoo.engines.programs import program_path, sample_stan
 from melanozoo.errors import SamplingError
 from melanozoo.model.run import Run, StanProblem
 from melanozoo.stats.arrays import Array, Mask
-from melanozoo.stats.laplace import Laplace, climb
+from melanozoo.stats.laplace import Laplace, optimise
 from melanozoo.stats.modes import NEGLIGIBLE_LOG_MASS, distinct
 
 _SCATTERS = (1.0, 0.5, 0.25, 0.1, 0.0)
@@ -110,8 +110,8 @@ def find_modes(
     density = density or Density(problem.program, problem.data)
     free = ~density.coordinates(problem.hold, problem.starts[0]) if problem.hold else None
     with np.errstate(all="ignore"):
-        summits = [climb(density, density.unconstrain(start), free) for start in problem.starts]
-    if not (found := [summit for summit in summits if summit is not None]):
+        optima = [optimise(density, density.unconstrain(start), free) for start in problem.starts]
+    if not (found := [summit for summit in optima if summit is not None]):
         raise SamplingError(
             "The model gives these data no probability at any starting point. "
             "Check the data's units, and any priors that you gave."

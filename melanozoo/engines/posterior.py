@@ -1,6 +1,6 @@
 """Sample a program in its own parameters, with the geometry worked out here.
 
-1. Climb from the problem's starts to its modes, and take the curvature at each.
+1. Optimise from the problem's starts to its modes, and take the curvature at each.
 2. Its inverse is NUTS's metric. Stan would replace a metric with its own noisier estimate in any
    warm-up of 150 iterations or more, so a longer warm-up is run in two parts, and the draws of the
    first mend the metric of the second. If some of them diverge, the second takes shorter steps.
@@ -19,7 +19,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import softmax
 
-from melanozoo.engines.chains import NutsChains, ends, lengthened
+from melanozoo.engines.chains import NutsChains, ends, sample_until_mixed
 from melanozoo.engines.density import Density, find_modes
 from melanozoo.engines.interface import Chains, Nuts, StanDraws, Values
 from melanozoo.engines.jumps import JumpingChains
@@ -39,7 +39,7 @@ _SPARE_DRAWS, _SHORTEST_SHARE = 4, 0.15  # a mode's run, against its rough share
 
 
 def sample_posterior(problem: StanProblem, run: Run) -> StanDraws:
-    return lengthened(start_chains(problem, run), problem.watch, run)
+    return sample_until_mixed(start_chains(problem, run), problem.watch, run)
 
 
 def start_chains(problem: StanProblem, run: Run) -> Chains:

@@ -16,7 +16,7 @@ import numpy as np
 import xarray as xr
 
 from melanozoo.engines import Nuts, sample_stan
-from melanozoo.engines.chains import NutsChains, lengthened
+from melanozoo.engines.chains import NutsChains, sample_until_mixed
 from melanozoo.fluorescence.trials.mode import TrialMode
 from melanozoo.fluorescence.trials.regression import TrialRegression
 from melanozoo.fluorescence.trials.samples import Trials
@@ -151,7 +151,7 @@ class WhitenedSampler:
         nuts = Nuts(_TARGET_ACCEPT, inverse_metric=None if self.run.prior_only else variances)
         sample = functools.partial(sample_stan, self.program, self.data | {"generate": 0})
         chains = NutsChains(sample, inits, nuts, self.run, _RETUNING)
-        found = lengthened(chains, list(self.scales), self.run)
+        found = sample_until_mixed(chains, list(self.scales), self.run)
         wanted = {*self.scales, "weight", *DEVIATIONS} & set(found.variables)
         draws = {name: np.concatenate(found.variables[name]) for name in wanted}
         draws |= {name: draws[name][:, 0] for name in self.trials.terms}

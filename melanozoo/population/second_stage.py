@@ -15,7 +15,7 @@ from melanozoo.engines import Density
 from melanozoo.model.run import StanProblem
 from melanozoo.population.hierarchy import Hierarchy, LogNormals
 from melanozoo.stats.arrays import Array
-from melanozoo.stats.laplace import Laplace, climb
+from melanozoo.stats.laplace import Laplace, optimise
 from melanozoo.stats.mixtures import NormalMixture, fitted_mixture
 from melanozoo.stats.modes import distinct, is_new
 
@@ -150,7 +150,7 @@ def _modes_of_mean(
     for start in plain.starts:
         given = functools.partial(of_mean, density.unconstrain(start)[size:])
         with np.errstate(all="ignore"):
-            modes = distinct([mode for mean in starts if (mode := climb(given, mean))])
+            modes = distinct([mode for mean in starts if (mode := optimise(given, mean))])
         known = [mode for mode, _ in found]
         is_apart = [is_new(mode, known) and all(is_new(k, [mode]) for k in known) for mode in modes]
         found += [(mode, start["cell_sd"]) for mode in itertools.compress(modes, is_apart)]

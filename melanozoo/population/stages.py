@@ -126,8 +126,8 @@ def _sample_and_evidence(cell: Cell, prior: LogNormals, run: Run) -> tuple[CellS
 
 
 _MARGIN = 0.8  # what is derived from the population is judged too
-# Of many cells, a few fall short by chance at every turn. They are cheap, and get further turns.
-_USUAL_TURNS, _MOST_TURNS, _STRAGGLERS = 3, 8, 0.05
+# Of many cells, a few fall short by chance every time. They are cheap, and get more iterations.
+_USUAL_ITERATIONS, _MOST_ITERATIONS, _STRAGGLERS = 3, 8, 0.05
 _GUIDE = """\
 This population is fitted in two stages (Lunn et al. 2013, doi:10.1111/rssc.12007).
 
@@ -156,7 +156,7 @@ def fit_population(
     samples, chains = first.samples, first.chains
     candidates = Candidates(hierarchy, chains.extended(run.draws - first.draws), run)
     joint = candidates.joined(samples)
-    parts, turns = 1, 0
+    parts, iteration = 1, 0
     while not is_a_trial(run):
         scalars = np.moveaxis(joint.population.scalars, -1, 0)
         # First, since repeats among the population's draws make every cell look short of draws.
@@ -164,9 +164,9 @@ def fit_population(
             run.say("The population's chains have not mixed yet, and run on.")
             candidates, parts = Candidates(hierarchy, chains.extended(run.draws), run), parts + 1
         else:
-            wanted, turns = further_ess(joint), turns + 1
+            wanted, iteration = further_ess(joint), iteration + 1
             are_few = len(wanted) <= _STRAGGLERS * len(cells)
-            if not wanted or turns > (_MOST_TURNS if are_few else _USUAL_TURNS):
+            if not wanted or iteration > (_MOST_ITERATIONS if are_few else _USUAL_ITERATIONS):
                 break
             run.say(
                 f"Sampling on, in {len(wanted):,} of {len(cells):,} cells that need more draws."

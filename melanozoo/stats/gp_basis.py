@@ -1,7 +1,7 @@
-"""A Gaussian process with a squared exponential kernel, as a sum of waves with independent weights.
+"""A Gaussian process with a squared exponential kernel, as sinusoids with independent weights.
 
-The waves are a quadrature of the kernel's spectrum (Solin and Särkkä 2020,
-doi:10.1007/s11222-019-09886-w). They do not depend on the hyperparameters; only the weights'
+The basis is a quadrature of the kernel's spectrum (Solin and Särkkä 2020,
+doi:10.1007/s11222-019-09886-w). It does not depend on the hyperparameters; only the weights'
 prior sds do. `stan/functions/gp_basis.stan` has the same `weight_sd`.
 """
 
@@ -21,17 +21,17 @@ _CROWDING = 10.0  # extra frequencies near zero: this many to 2 pi e-foldings
 
 
 @dataclass(frozen=True)
-class Waves:
+class SinusoidBasis:
     """The functions cos(frequency (x - origin) - phase). Frequencies are in radians a unit of x."""
 
     frequency: Array
     phase: Array
     bandwidth: Array
-    """Of the spectrum that each wave stands for, as one of a pair of a cosine and a sine."""
+    """Of the spectrum that each function stands for, as one of a pair of a cosine and a sine."""
     origin: float = 0.0
 
     @classmethod
-    def periodic(cls, period: float, harmonics: Array, origin: float = 0.0) -> Waves:
+    def periodic(cls, period: float, harmonics: Array, origin: float = 0.0) -> SinusoidBasis:
         """The cosine, then the sine, of each harmonic. The kernel wraps round at `period`."""
         step = 2 * math.pi / period
         harmonic = np.repeat(harmonics, 2)
@@ -39,7 +39,7 @@ class Waves:
         return cls(step * harmonic, np.tile([0, math.pi / 2], len(harmonics)), bandwidth, origin)
 
     @classmethod
-    def vanishing(cls, ends: Span, count: int) -> Waves:
+    def vanishing(cls, ends: Span, count: int) -> SinusoidBasis:
         """Sines that are zero at both `ends`, which should lie 1.7 lengthscales beyond the data."""
         step = math.pi / (ends[1] - ends[0])
         constant = np.ones(count)
@@ -49,11 +49,11 @@ class Waves:
     @classmethod
     def crowded(
         cls, span: Span, cutoff: float, longest: float, fewest: int = 2, most: int = 10**6
-    ) -> Waves:
-        """Cosines and sines by turns, up to `cutoff`: 2 pi / duration apart, and closer near zero.
+    ) -> SinusoidBasis:
+        """Cosines and sines alternately, up to `cutoff`: 2 pi / duration apart, and closer near zero.
 
         So one small basis holds every lengthscale from about 3 / `cutoff` up to `longest`, with
-        no boundary effects. `fewest` and `most` bound the number of waves.
+        no boundary effects. `fewest` and `most` bound the basis's size.
         """
         duration = span[1] - span[0]
 
@@ -67,8 +67,10 @@ class Waves:
         bandwidth = 2 * np.pi / (duration + _CROWDING / np.hypot(frequency, 2 / longest))
         return cls(frequency, np.tile([0, math.pi / 2], pairs), bandwidth, sum(span) / 2)
 
-    def __getitem__(self, some: slice) -> Waves:
-        return Waves(self.frequency[some], self.phase[some], self.bandwidth[some], self.origin)
+    def __getitem__(self, some: slice) -> SinusoidBasis:
+        return SinusoidBasis(
+            self.frequency[some], self.phase[some], self.bandwidth[some], self.origin
+        )
 
     @property
     def size(self) -> int:
@@ -80,11 +82,11 @@ class Waves:
         return float(self.frequency[-1] + self.bandwidth[-1] / 2)
 
     def at(self, x: Array) -> Array:
-        """One row a value of x, one column a wave."""
+        """One row a value of x, one column a function."""
         return np.cos(np.outer(x - self.origin, self.frequency) - self.phase)
 
     def mean(self, span: Span) -> Array:
-        """Of each wave over `span`. Less this, no wave mimics a constant."""
+        """Of each function over `span`. Less this, none mimics a constant."""
         return self._mean_of_multiple(span, 1)
 
     def variance(self, span: Span) -> Array:
@@ -92,8 +94,8 @@ class Waves:
 
     def _mean_of_multiple(self, span: Span, times: int) -> Array:
         middle = self.frequency * (sum(span) / 2 - self.origin) - self.phase
-        turns = self.frequency * (span[1] - span[0]) / (2 * np.pi)
-        return np.cos(times * middle) * np.sinc(times * turns)
+        cycles = self.frequency * (span[1] - span[0]) / (2 * np.pi)
+        return np.cos(times * middle) * np.sinc(times * cycles)
 
     def weight_sd(self, lengthscale: float) -> Array:
         """The prior sd of each weight, for a process of sd 1."""

@@ -16,7 +16,7 @@ LogDensity = Callable[[Array], tuple[float, Array]]
 _NUDGE = 1e-6
 _WIDEST_SD = 3.0
 _ROUNDS, _STEPS_IN_ROUND = 8, 150
-_SETTLED = 0.5  # a round that gains less log density than this ends the climb
+_SETTLED = 0.5  # a round that gains less log density than this ends the search
 _PRIOR_DRAWS = 10
 
 
@@ -40,7 +40,7 @@ class Laplace:
         return float(np.linalg.norm(np.linalg.solve(self.spread, point - self.centre)))
 
 
-def climb(density: LogDensity, start: Array, free: Mask | None = None) -> Laplace | None:
+def optimise(density: LogDensity, start: Array, free: Mask | None = None) -> Laplace | None:
     """The mode above a start, moving only the `free` coordinates. None outside the support.
 
     L-BFGS crawls along a narrow ridge, so each round runs it in the axes of the curvature.

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import log_expit, logsumexp, softmax
 
 from melanozoo.stats.arrays import Array, Indices, Mask, spread_over
-from melanozoo.stats.laplace import Laplace, LogDensity, climb
+from melanozoo.stats.laplace import Laplace, LogDensity, optimise
 from melanozoo.stats.mixing import Mixing
 
 LogHeights = Callable[[Array], Array]
@@ -54,18 +54,18 @@ def with_exchanges(
         if not fresh:
             break
         searched.append(fresh[0])
-        summits = [_climb_exchanged(density, fresh[0].centre, list(pair)) for pair in pairs]
-        found = distinct([*found, *filter(None, summits)], depth)
+        optima = [_optimise_exchanged(density, fresh[0].centre, list(pair)) for pair in pairs]
+        found = distinct([*found, *filter(None, optima)], depth)
     return found
 
 
-def _climb_exchanged(density: LogDensity, point: Array, pair: list[int]) -> Laplace | None:
-    """The pair is held until the rest has adjusted, or the climb would just undo the exchange."""
+def _optimise_exchanged(density: LogDensity, point: Array, pair: list[int]) -> Laplace | None:
+    """The pair is held until the rest has adjusted, or the search would just undo the exchange."""
     start, free = point.copy(), np.ones(len(point), bool)
     start[pair], free[pair] = point[pair[::-1]], False
     with np.errstate(all="ignore"):
-        adjusted = climb(density, start, free)
-        return adjusted and climb(density, adjusted.centre)
+        adjusted = optimise(density, start, free)
+        return adjusted and optimise(density, adjusted.centre)
 
 
 def is_new(mode: Laplace, known: Sequence[Laplace]) -> bool:

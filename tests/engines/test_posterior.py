@@ -9,7 +9,7 @@ from arviz_stats.base import array_stats
 from scipy import signal
 
 from melanozoo.engines import Density, StanDraws, find_modes, sample_posterior
-from melanozoo.engines.chains import lengthened
+from melanozoo.engines.chains import sample_until_mixed
 from melanozoo.engines.interface import end_to_end
 from melanozoo.model.run import Run, StanProblem
 from melanozoo.stats.mixing import smallest_bfmi
@@ -112,7 +112,7 @@ def test_chains_that_have_not_mixed_run_on_and_are_thinned(ridge):
             self.parts += (StanDraws({"x": walk}, stats),)
             return end_to_end(self.parts)
 
-    longer = lengthened(chains := SlowChains(), ["x"], Run(1, 4, 100, 1000))
+    longer = sample_until_mixed(chains := SlowChains(), ["x"], Run(1, 4, 100, 1000))
     first = chains.parts[0]
     assert longer.variables["x"].shape == (4, 1000)
     assert array_stats.ess(first.variables["x"]) < 400 < array_stats.ess(longer.variables["x"])

@@ -48,7 +48,7 @@ def test_sweeps_and_blocks_match_dense_gaussians(run, cv):
         index = np.arange(points)
         sweeps.append(density(index))
         blocks += [sweeps[-1] - density(index // length != b) for b in np.unique(index // length)]
-    # Waves and differences are two bases of the same contrasts, a constant volume apart.
+    # SinusoidBasis and differences are two bases of the same contrasts, a constant volume apart.
     volume = (np.log(points) - (points - 1) * np.log(run)) / 2
     by_sweep = likelihood.by_sweep(values)[0]
     assert by_sweep == pytest.approx(np.array(sweeps) + volume, abs=1e-3)

@@ -3,14 +3,14 @@ import pytest
 from scipy import integrate
 
 from melanozoo.engines.embedded import bind
-from melanozoo.stats.gp_basis import Waves, cutoff_leaving, share_above
+from melanozoo.stats.gp_basis import SinusoidBasis, cutoff_leaving, share_above
 
 SPAN = (3.0, 13.0)
 X = np.linspace(*SPAN, 41)
 BASES = {
-    "periodic": Waves.periodic(20, np.arange(60), origin=3),
-    "vanishing": Waves.vanishing((-2, 18), 120),
-    "crowded": Waves.crowded(SPAN, cutoff=18, longest=40),
+    "periodic": SinusoidBasis.periodic(20, np.arange(60), origin=3),
+    "vanishing": SinusoidBasis.vanishing((-2, 18), 120),
+    "crowded": SinusoidBasis.crowded(SPAN, cutoff=18, longest=40),
 }
 
 
@@ -37,7 +37,9 @@ def test_the_waves_have_the_dense_kernel(name, lengthscale):
 def test_periodic_waves_have_the_wrapped_kernel():
     apart = np.subtract.outer(X, X)
     wrapped = sum(kernel(apart + 10 * turn, 4.0) for turn in range(-6, 7))
-    np.testing.assert_allclose(covariance(Waves.periodic(10, np.arange(9)), X, 4.0), wrapped)
+    np.testing.assert_allclose(
+        covariance(SinusoidBasis.periodic(10, np.arange(9)), X, 4.0), wrapped
+    )
 
 
 @pytest.mark.parametrize("name", BASES)

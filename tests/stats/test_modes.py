@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp, softmax
 
-from melanozoo.stats.laplace import climb
+from melanozoo.stats.laplace import optimise
 from melanozoo.stats.modes import with_exchanges
 
 # The second has the first's 0 and 1 exchanged, and the third has the second's 1 and 2.
@@ -17,6 +17,6 @@ def mixture(point):
 
 @pytest.mark.parametrize(("pairs", "count"), [([], 1), ([(0, 1)], 2), ([(0, 1), (1, 2)], 3)])
 def test_exchanges_lead_from_mode_to_mode(pairs, count):
-    found = with_exchanges(mixture, [climb(mixture, CENTRES[0] + 0.5)], pairs)[::-1]
+    found = with_exchanges(mixture, [optimise(mixture, CENTRES[0] + 0.5)], pairs)[::-1]
     np.testing.assert_allclose([mode.centre for mode in found], CENTRES[:count], atol=0.01)
     np.testing.assert_allclose(np.exp([mode.log_mass for mode in found]), MASSES[:count], rtol=0.01)

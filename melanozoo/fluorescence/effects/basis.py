@@ -15,7 +15,7 @@ from functools import cached_property, reduce
 import numpy as np
 
 from melanozoo.stats.arrays import Array, Indices
-from melanozoo.stats.gp_basis import Waves, share_above
+from melanozoo.stats.gp_basis import SinusoidBasis, share_above
 
 Effect = tuple[int, ...]
 """The positions of an effect's columns among the axes."""
@@ -55,7 +55,7 @@ class ColumnBasis:
     """One column's waves, less their means, over z = (x - low) / scale."""
 
     axis: Axis
-    waves: Waves
+    waves: SinusoidBasis
     padding: float
 
     @classmethod
@@ -66,10 +66,10 @@ class ColumnBasis:
         turns = _TOP_FREQUENCY / shortest / (2 * math.pi)
         if axis.circular:
             harmonics = np.arange(min(math.ceil(turns * axis.extent), most // 2)) + 1
-            return cls(axis, Waves.periodic(axis.extent, harmonics), math.inf)
+            return cls(axis, SinusoidBasis.periodic(axis.extent, harmonics), math.inf)
         padding = _PADDING * longest + beyond / axis.scale
         count = min(math.ceil(2 * turns * (axis.extent + 2 * padding)), most)
-        return cls(axis, Waves.vanishing((-padding, axis.extent + padding), count), padding)
+        return cls(axis, SinusoidBasis.vanishing((-padding, axis.extent + padding), count), padding)
 
     @property
     def frequency(self) -> Array:

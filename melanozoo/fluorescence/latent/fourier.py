@@ -13,7 +13,7 @@ from scipy.interpolate import BSpline
 
 from melanozoo.stats.arrays import Array
 from melanozoo.stats.frames import Frames
-from melanozoo.stats.gp_basis import Waves, share_above
+from melanozoo.stats.gp_basis import SinusoidBasis, share_above
 
 _CHEAP_HARMONICS = 150
 _KNOTS_PER_WAVE = 4
@@ -67,9 +67,9 @@ class FourierSeries:
         return cls(frames, period, math.ceil(harmonics / n_coarse), n_coarse)
 
     @cached_property
-    def waves(self) -> Waves:
+    def waves(self) -> SinusoidBasis:
         harmonics = np.arange(self.n_fine * self.n_coarse)
-        return Waves.periodic(self.period, harmonics, self.frames.span[0])
+        return SinusoidBasis.periodic(self.period, harmonics, self.frames.span[0])
 
     @property
     def grid(self) -> Array:

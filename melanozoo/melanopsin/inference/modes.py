@@ -27,7 +27,7 @@ from melanozoo.stats.modes import NEGLIGIBLE_LOG_MASS, distinct, with_exchanges
 from melanozoo.stats.residuals import measure_misfit
 
 _NOISE = ("sigma", "raw_rho", "drift_sd")
-_FIRST_FLOOR = 0.01  # of the response: enough that the fastest edge does not rule the climb
+_FIRST_FLOOR = 0.01  # of the response: enough that the fastest edge does not rule the search
 _ODDS_FOR_FLOOR = 100
 _HIDDEN_ERROR, _WIDEST_FLOOR = 4.0, 0.02
 
@@ -72,9 +72,11 @@ def _search(cell: CellProblem, depth: float) -> _Search:
     """
     scheme, own, data, rig = cell.scheme, cell.binned, stan_data(cell, 0.0), first_guess(cell)
 
-    def climb(guesses: Sequence[Values], missed_sd: float, hold: tuple[str, ...] = ()) -> _Search:
+    def optimise(
+        guesses: Sequence[Values], missed_sd: float, hold: tuple[str, ...] = ()
+    ) -> _Search:
         given = data | ({"floor_sd": missed_sd} if hold else noise_limits(missed_sd, own.span))
-        # Drift starts large: from below, the climb can stall on a curve that has followed it.
+        # Drift starts large: from below, the search can stall on a curve that has followed it.
         large = np.full_like(rig["drift_sd"], (3 * given["least_drift"] + given["drift_limit"]) / 4)
         starts = [start_at(given, at if hold else at | {"drift_sd": large}) for at in guesses]
         problem = StanProblem(scheme.program, given, starts, hold)
@@ -85,7 +87,7 @@ def _search(cell: CellProblem, depth: float) -> _Search:
         return _Search(missed_sd, problem, density, modes, values)
 
     guesses = [rig | {"log_rate": guess} for guess in _rate_guesses(cell)]
-    guesses = climb(guesses, _FIRST_FLOOR * own.span, _NOISE).values
+    guesses = optimise(guesses, _FIRST_FLOOR * own.span, _NOISE).values
     closest = guesses[0]["curve"]
     guesses += mirrored(scheme, guesses[0]) + lag_exchanged(scheme, guesses[0])
 
@@ -95,13 +97,13 @@ def _search(cell: CellProblem, depth: float) -> _Search:
 
     missed_sd = sure_miss(own.fast_variance)
     if not (sure_miss(own.most_fast_variance) and data["has_faults"]):
-        return climb(guesses, 0.0)
+        return optimise(guesses, 0.0)
     if (wider_sd := _widened(cell, missed_sd)) > missed_sd:
-        return climb(guesses, wider_sd)
-    floored = climb(guesses, missed_sd)
+        return optimise(guesses, wider_sd)
+    floored = optimise(guesses, missed_sd)
     if missed_sd > HIGHEST_FLOOR * own.span:
         return floored
-    drifting = climb(guesses, 0.0)
+    drifting = optimise(guesses, 0.0)
     miss = own.bins.current - drifting.values[0]["curve"]
     missed = measure_misfit(miss, own.fast_variance, own.bins.count, own.span).rms
     needs_floor = floored.modes[0].log_mass - drifting.modes[0].log_mass > np.log(_ODDS_FOR_FLOOR)

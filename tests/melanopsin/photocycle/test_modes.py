@@ -8,7 +8,7 @@ from scipy.special import softmax
 from melanozoo.melanopsin.inference import modes as cell_modes
 from melanozoo.melanopsin.inference.cell import cell_problems
 from melanozoo.model.run import Run
-from melanozoo.stats.laplace import climb
+from melanozoo.stats.laplace import optimise
 from melanozoo.stats.modes import distinct, with_exchanges
 from tests.melanopsin.support import prepared
 
@@ -22,7 +22,7 @@ def missed_share(found, density, centre, rng):
     rig = found[0].centre[len(centre) :]
     starts = [np.append(rng.normal(centre, START_LOG_SD), rig) for _ in range(STARTS)]
     with np.errstate(all="ignore"):
-        every = distinct([*found, *filter(None, (climb(density, start) for start in starts))])
+        every = distinct([*found, *filter(None, (optimise(density, start) for start in starts))])
     is_missed = [
         all(min(mode.distance(own.centre), own.distance(mode.centre)) > 2 for own in found)
         for mode in every
