@@ -10,7 +10,7 @@ import numpy as np
 
 from melanozoo.engines.interface import Chains, Nuts, StanDraws, Values, end_to_end
 from melanozoo.model.run import Run
-from melanozoo.stats.mixing import MAX_MODE_R_HAT, Mixing, smallest_bfmi
+from melanozoo.stats.mixing import Mixing, smallest_bfmi
 
 
 @dataclass
@@ -79,6 +79,5 @@ def _would_gain(draws: StanDraws, watched: Sequence[str]) -> bool:
     kept = [draws.variables[name] for name in watched if name in draws.variables]
     values = np.dstack([x.reshape(*x.shape[:2], -1) for x in kept])
     mixing = Mixing.of(np.moveaxis(values, -1, 0))
-    has_mixed = mixing.scaled(_MARGIN).passes
-    has_mixed &= draws.stats.attrs.get("mode_r_hat", 1) < MAX_MODE_R_HAT
-    return not has_mixed and mixing.largest_r_hat < HOPELESS_R_HAT
+    is_done = mixing.passes(_MARGIN, draws.stats.attrs.get("mode_r_hat", 1))
+    return not is_done and mixing.largest_r_hat < HOPELESS_R_HAT

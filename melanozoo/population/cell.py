@@ -16,7 +16,7 @@ from melanozoo.model.priors import Prior
 from melanozoo.model.run import Run, StanProblem
 from melanozoo.population.hierarchy import LogNormals
 from melanozoo.stats.arrays import Array
-from melanozoo.stats.mixing import MAX_MODE_R_HAT, MAX_R_HAT, MIN_ESS, Mixing
+from melanozoo.stats.mixing import MIN_ESS, Mixing
 
 FIRST_ESS = 1.4 * MIN_ESS
 """Of a cell's own draws: resampling usually leaves the verdict's number of those."""
@@ -144,8 +144,7 @@ def _attempts(cell: Cell, problem: StanProblem, run: Run) -> list[tuple[StanProb
 def _shortfall(sample: CellSample, wanted_ess: float) -> float:
     """How much longer the chains should run, as a share of their length."""
     mixing = sample.overall
-    agrees = mixing.largest_r_hat < MAX_R_HAT and sample.mode_r_hat < MAX_MODE_R_HAT
-    if agrees and mixing.least_ess >= wanted_ess:
+    if mixing.passes(MIN_ESS / wanted_ess, sample.mode_r_hat):
         return 0.0
     return float(np.clip(1.1 * wanted_ess / mixing.least_ess - 1, 0.2, 0.6))
 

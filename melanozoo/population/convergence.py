@@ -17,10 +17,10 @@ from melanozoo.population.joint import Joint
 from melanozoo.stats.arrays import Array
 from melanozoo.stats.mixing import (
     MAX_DIVERGENT_FRACTION,
-    MAX_MODE_R_HAT,
-    MAX_R_HAT,
     MIN_ESS,
+    RUN_LONGER,
     Mixing,
+    has_mixed,
 )
 
 MOST_ERROR, MOST_WIDTH_ERROR = 0.15, 0.06
@@ -29,7 +29,6 @@ and in its width, as a share. A 95% interval then still holds the truth 94% of t
 
 _AIM = 0.83  # of those limits: twice the error is then 0.25 sd, and a tenth of the width
 _SPARE, _LEAST_GROWTH = 1.2, 0.4
-_RUN_LONGER = "Run longer, with twice the --warmup and --draws."
 
 
 def _shares_of_limits(joint: Joint) -> Array:
@@ -49,7 +48,7 @@ def further_ess(joint: Joint) -> dict[int, float]:
             continue
         left = joint.cell_mixing(cell, own)
         growth = max(for_population[cell], MIN_ESS / left.least_ess)
-        if growth > 1 or not left.passes:
+        if growth > 1 or not left.passes():
             found[cell] = own.least_ess * max(_SPARE * growth - 1, _LEAST_GROWTH)
     return found
 
@@ -125,11 +124,11 @@ def cell_checks(fit: FittedModel) -> list[Check]:
     names = ["draws", "divergent", "mode_r_hat", "largest_r_hat", "least_ess"]
     cells, error = group[names].to_dataframe(), float(group.attrs["error_sd"])
     width_error = float(group.attrs["width_error"])
-    failed = cells.index[
-        (cells["largest_r_hat"] >= MAX_R_HAT)
-        | (cells["mode_r_hat"] >= MAX_MODE_R_HAT)
-        | (cells["least_ess"] < MIN_ESS)
-    ].tolist()
+    failed = [
+        own.Index
+        for own in cells.itertuples()
+        if not has_mixed(own.largest_r_hat, own.least_ess, own.mode_r_hat)
+    ]
     draws = " to ".join(dict.fromkeys(f"{n:,}" for n in cells["draws"].agg(["min", "max"])))
     outcome = f"These did not converge: {in_prose(failed, 8)}." if failed else "All converged."
     share = cells["divergent"] / cells["draws"]
@@ -139,7 +138,7 @@ def cell_checks(fit: FittedModel) -> list[Check]:
             "cells",
             not failed,
             f"Each cell was sampled alone, for {draws} draws. {outcome}",
-            f"{_RUN_LONGER} To see what is wrong with one, fit it alone: --where cell=NAME.",
+            f"{RUN_LONGER} To see what is wrong with one, fit it alone: --where cell=NAME.",
             len(failed),
         ),
         Check(
@@ -147,7 +146,11 @@ def cell_checks(fit: FittedModel) -> list[Check]:
             not share.any(),
             f"{cells['divergent'].sum():,} of the cells' {cells['draws'].sum():,} transitions "
             "diverged"
-            + (f", and most often those of {worst} ({share.max():.1%})." if share.any() else "."),
+            + (
+                f", and most often those of {worst} ({100 * share.max():.2g}%)."
+                if share.any()
+                else "."
+            ),
             "That is under 1%, but the ends of its intervals may be off: confirm them with another "
             "--seed."
             if few
@@ -161,7 +164,7 @@ def cell_checks(fit: FittedModel) -> list[Check]:
             f"The cells' draws leave a Monte Carlo error of up to {error:.2f} posterior sd in the "
             f"population's results (limit: {MOST_ERROR}), and {width_error:.0%} in their widths "
             f"(limit: {MOST_WIDTH_ERROR:.0%}). It is largest for {group.attrs['error_of']}.",
-            f"The cells say little of it. {_RUN_LONGER}",
+            f"The cells say little of it. {RUN_LONGER}",
             error,
         ),
     ]

@@ -160,7 +160,7 @@ def fit_population(
     while not is_a_trial(run):
         scalars = np.moveaxis(joint.population.scalars, -1, 0)
         # First, since repeats among the population's draws make every cell look short of draws.
-        if parts < MOST_PARTS and not Mixing.of(scalars).scaled(_MARGIN).passes:
+        if parts < MOST_PARTS and not Mixing.of(scalars).passes(_MARGIN):
             run.say("The population's chains have not mixed yet, and run on.")
             candidates, parts = Candidates(hierarchy, chains.extended(run.draws), run), parts + 1
         else:

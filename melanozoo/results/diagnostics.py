@@ -17,10 +17,10 @@ from melanozoo.stats.mixing import (
     MAX_R_HAT,
     MIN_BFMI,
     MIN_ESS,
+    RUN_LONGER,
+    has_mixed,
     smallest_bfmi,
 )
-
-_RUN_LONGER = "Run longer, with twice the --warmup and --draws."
 
 POINT_ESTIMATE = Check(
     "point_estimate",
@@ -104,7 +104,7 @@ def mixing_checks(statistics: pd.DataFrame, chains: int) -> list[Check]:
         checks.append(Check("finite", False, finding, "Give tighter priors with --prior."))
     rows = statistics[statistics["varies"] & statistics["finite"]].set_index("parameter")
     if rows.empty:
-        return [*checks, Check("moved", False, "The chains never moved.", _RUN_LONGER)]
+        return [*checks, Check("moved", False, "The chains never moved.", RUN_LONGER)]
     checks.append(_r_hat_check(rows["r_hat"], chains))
     for kind in ("bulk", "tail"):
         sizes = rows[f"ess_{kind}"].fillna(0)
@@ -112,8 +112,8 @@ def mixing_checks(statistics: pd.DataFrame, chains: int) -> list[Check]:
             f"The smallest {kind} effective sample size is {sizes.min():,.0f}, "
             f"for {sizes.idxmin()} (needed: {MIN_ESS})."
         )
-        passed = bool(sizes.min() >= MIN_ESS)
-        checks.append(Check(f"ess_{kind}", passed, finding, _RUN_LONGER, float(sizes.min())))
+        passed = has_mixed(ess=sizes.min())
+        checks.append(Check(f"ess_{kind}", passed, finding, RUN_LONGER, float(sizes.min())))
     return checks
 
 
@@ -123,9 +123,9 @@ def _r_hat_check(r_hat: pd.Series, chains: int) -> Check:
     r_hat = r_hat.fillna(np.inf)
     return Check(
         "r_hat",
-        bool(r_hat.max() < MAX_R_HAT),
+        has_mixed(r_hat=r_hat.max()),
         f"The largest R-hat is {r_hat.max():.3f}, for {r_hat.idxmax()} (limit: {MAX_R_HAT}).",
-        f"The chains disagree. {_RUN_LONGER} If they still do, the posterior may have several "
+        f"The chains disagree. {RUN_LONGER} If they still do, the posterior may have several "
         "modes: look at the rank plot, and give tighter priors or a simpler model.",
         float(r_hat.max()),
     )
@@ -180,4 +180,4 @@ def _joined_mode_checks(stats: xr.Dataset) -> list[Check]:
         "Several modes were sampled apart and joined. Within them the largest R-hat is "
         f"{r_hat:.3f} (limit: {MAX_MODE_R_HAT})."
     )
-    return [Check("modes", bool(r_hat < MAX_MODE_R_HAT), finding, _RUN_LONGER, float(r_hat))]
+    return [Check("modes", has_mixed(mode_r_hat=r_hat), finding, RUN_LONGER, float(r_hat))]

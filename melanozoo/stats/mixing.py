@@ -19,6 +19,12 @@ MAX_MODE_R_HAT = 1.05  # a mode's draws can be few
 MIN_ESS = 400
 MIN_BFMI = 0.3
 MAX_DIVERGENT_FRACTION = 0.01
+RUN_LONGER = "Run longer, with twice the --warmup and --draws."
+
+
+def has_mixed(r_hat: float = 1, ess: float = MIN_ESS, mode_r_hat: float = 1) -> bool:
+    """The one rule, for a verdict and for whether to run on. What is not given counts as met."""
+    return bool(r_hat < MAX_R_HAT and ess >= MIN_ESS and mode_r_hat < MAX_MODE_R_HAT)
 
 
 def smallest_bfmi(stats: xr.Dataset) -> float:
@@ -51,8 +57,9 @@ class Mixing(NamedTuple):
                     found[:, own] = _mixing(draws[own].astype(float, copy=False))
         return cls(*found)
 
-    def scaled(self, share: float) -> Mixing:
-        return Mixing(share * self.ess_bulk, share * self.ess_tail, self.r_hat)
+    def passes(self, margin: float = 1, mode_r_hat: float = 1) -> bool:
+        """Where only that share of the effective draws may be counted on."""
+        return has_mixed(self.largest_r_hat, margin * self.least_ess, mode_r_hat)
 
     @property
     def least_ess(self) -> float:
@@ -61,10 +68,6 @@ class Mixing(NamedTuple):
     @property
     def largest_r_hat(self) -> float:
         return float(np.fmax.reduce(self.r_hat, initial=1))
-
-    @property
-    def passes(self) -> bool:
-        return self.largest_r_hat < MAX_R_HAT and self.least_ess >= MIN_ESS
 
 
 def varies(draws: Array) -> Mask:
