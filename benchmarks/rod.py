@@ -22,7 +22,7 @@ from melanozoo.engines import Density, find_modes, sample_stan
 from melanozoo.engines.posterior import nuts_with
 from melanozoo.engines.programs import program_path
 from melanozoo.io import read_table
-from melanozoo.model.run import Run, StanProblem
+from melanozoo.model import Run, StanProblem
 from melanozoo.options import resolve_options
 from melanozoo.rod.models.cascade import MODEL
 from melanozoo.rod.stepping import SolverGrid

@@ -17,7 +17,7 @@ from arviz_stats.base import array_stats
 from calibration.case import Case
 from melanozoo.fitting.datasets import gather
 from melanozoo.fitting.one_fit import Job, parse_priors
-from melanozoo.model.run import Run
+from melanozoo.model import Run
 from melanozoo.options import resolve_options
 from melanozoo.registry import get_model
 from melanozoo.results.fit import Fit

@@ -27,26 +27,13 @@ class Option:
     default: Any
     parse: Parser
     description: str
-    aliases: tuple[str, ...] = ()
-    """Other names that it answers to. A fit records it under `name`."""
-
-
-def under_own_names(declared: Iterable[Option], given: Options) -> dict[str, Any]:
-    """The given options, with each alias replaced by its option's name."""
-    own = {alias: option.name for option in declared for alias in option.aliases}
-    renamed: dict[str, Any] = {}
-    for written, value in given.items():
-        if (name := own.get(written, written)) in renamed:
-            raise InputError(f"Option {name} is given twice, under two names.", "Give it once.")
-        renamed[name] = value
-    return renamed
 
 
 def resolve_options(declared: Iterable[Option], given: Options) -> dict[str, Any]:
     """Every declared option's value: parsed where it is given, else its default."""
     known = {option.name: option for option in declared}
     values = {name: option.default for name, option in known.items()}
-    for name, value in under_own_names(known.values(), given).items():
+    for name, value in given.items():
         if name not in known:
             raise unknown_name("option", name, known)
         if value is None:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from melanozoo.errors import unknown_name
 
 if TYPE_CHECKING:
-    from melanozoo.model.protocol import Model
+    from melanozoo.model import Model, ZooModel
 
 ENTRY_POINT_GROUP = "melanozoo.models"
 
@@ -63,6 +63,10 @@ def register(model: Model[Any]) -> None:
     if model.name in _ZOO:
         raise ValueError(f"{model.name} is one of the zoo's own models. Choose another name.")
     _registered[model.name] = Entry(model, (model.__doc__ or "").strip().partition("\n")[0])
+
+
+def zoo_model(name: str) -> ZooModel[Any]:
+    return importlib.import_module(str(_ZOO[name].source)).MODEL
 
 
 def get_model(name: str) -> Model[Any]:

@@ -18,7 +18,7 @@ import melanozoo as mz
 from melanozoo.calcium.models import hier
 from melanozoo.engines import sample_posterior
 from melanozoo.io import Table
-from melanozoo.model.run import Run
+from melanozoo.model import Run
 from melanozoo.options import resolve_options
 from melanozoo.stats.arrays import Array
 

@@ -17,7 +17,7 @@ from melanozoo.fitting.datasets import gather
 from melanozoo.fitting.one_fit import Job
 from melanozoo.melanopsin.models.single import MODEL, TRUE_RATES
 from melanozoo.melanopsin.simulate import Light, simulate_cells
-from melanozoo.model.run import Run
+from melanozoo.model import Run
 from melanozoo.options import resolve_options
 
 PROTOCOL = (

@@ -14,7 +14,7 @@ import melanozoo as mz
 from melanozoo.engines import sample_posterior
 from melanozoo.io import read_table
 from melanozoo.melanopsin.models.hier import MODEL
-from melanozoo.model.run import Run
+from melanozoo.model import Run
 from melanozoo.options import resolve_options
 
 # Options of `simulate`. So slow a dark_on leaves each cell with only an upper bound on it.

@@ -10,7 +10,7 @@ import melanozoo as mz
 from melanozoo.fitting.simulation import example_makers, write_simulated
 from melanozoo.locations import shipped
 from melanozoo.registry import get_model, zoo
-from tests.support import ROOT, assert_arviz_draws_its_predictive_plots
+from tests.support import assert_arviz_draws_its_predictive_plots
 
 
 def toy_fit(name, **settings):
@@ -74,28 +74,20 @@ def test_descriptions_are_sentences_and_no_two_options_share_a_name(name):
     for item in (*model.columns, *model.prior_slots, *model.variables, *groups[0], *groups[1]):
         assert item.description.endswith("."), item
     for options in groups:
-        names = [each for option in options for each in (option.name, *option.aliases)]
+        names = [option.name for option in options]
         assert len(set(names)) == len(names)
 
 
-def test_every_released_option_column_prior_variable_and_plot_is_still_there():
-    released = json.loads((ROOT / "tests" / "released_names.json").read_text())
-    for name, kinds in released.items():
-        for kind, names in kinds.items():
-            items = getattr(get_model(name), kind)
-            known = {each for item in items for each in (item.name, *getattr(item, "aliases", ()))}
-            assert set(names.split()) <= known, (name, kind)
+def test_options_reach_the_simulation_and_the_fit():
+    data = mz.simulate("rod-cascade", sample_rate_hz=5, sweeps=2, polarity="inward")
+    assert data["sweep"].nunique() == 16 and data["response"].mean() < 0
+    fit = mz.fit("calcium-constant", end=25, chains=1, warmup=20, draws=20, quiet=True)
+    assert fit.options["end"] == 25 and fit.metadata["window"] == [0, 25]
 
 
-def test_an_option_answers_to_its_alias():
-    old = mz.simulate("rod-cascade", rate_hz=5, repeats=2, polarity="negative")
-    new = mz.simulate("rod-cascade", sample_rate_hz=5, sweeps=2, polarity="inward")
-    pd.testing.assert_frame_equal(old, new)
-    assert new["sweep"].nunique() == 16 and new["response"].mean() < 0
-    fit = mz.fit("calcium-constant", end_s=25, chains=1, warmup=20, draws=20, quiet=True)
-    assert fit.options["end"] == 25 and fit.facts["window"] == [0, 25]
-    with pytest.raises(mz.InputError, match="end is given twice"):
-        mz.fit("calcium-constant", end_s=25, end=25)
+def test_an_option_s_old_name_is_refused_with_its_present_one():
+    with pytest.raises(mz.InputError, match="Did you mean 'end"):
+        mz.fit("calcium-constant", end_s=25)
 
 
 @pytest.mark.parametrize(("example", "maker"), example_makers().items())

@@ -7,16 +7,12 @@ median p-value over draws falls below a level with at most twice that probabilit
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import stats
 
-from melanozoo.model.protocol import Check
+from melanozoo.model import Check, FittedModel
 from melanozoo.stats.arrays import Array
-
-if TYPE_CHECKING:
-    from melanozoo.model.fitted import FittedModel
 
 LEVEL = 0.01
 _COUNT_BINS = 12

@@ -45,27 +45,9 @@ COLUMNS = (
 ISI = Option("isi", "gamma", choice(*FAMILIES), f"The interval family: {', '.join(FAMILIES)}.")
 OPTIONS = (
     ISI,
-    Option(
-        "refractory",
-        0.0,
-        _refractory,
-        "The refractory period in seconds, or estimate.",
-        ("refractory_s",),
-    ),
-    Option(
-        "start",
-        None,
-        number,
-        "When the recording began; else the first spike is given.",
-        ("start_s",),
-    ),
-    Option(
-        "end",
-        None,
-        number,
-        "When the recording ended; else it stops at the last spike.",
-        ("end_s",),
-    ),
+    Option("refractory", 0.0, _refractory, "The refractory period in seconds, or estimate."),
+    Option("start", None, number, "When the recording began; else the first spike is given."),
+    Option("end", None, number, "When the recording ended; else it stops at the last spike."),
     Option(
         "ends",
         "renewal",

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,11 +13,8 @@ from melanozoo.calcium.curves import Curve, Steps
 from melanozoo.calcium.intervals import FAMILIES, IntervalFamily
 from melanozoo.calcium.renewal import Renewal
 from melanozoo.calcium.trains import Trains
-from melanozoo.model.protocol import Check
+from melanozoo.model import Check, FittedModel
 from melanozoo.stats.arrays import Array, Indices
-
-if TYPE_CHECKING:
-    from melanozoo.model.fitted import FittedModel
 
 LISTED = 0.2
 """The probability of an error from which a spike or gap is listed."""

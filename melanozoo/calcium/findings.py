@@ -2,16 +2,11 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from melanozoo.model.findings import differs, estimate
+from melanozoo.model import FittedModel, differs, estimate
 from melanozoo.phrases import counted, in_prose
 from melanozoo.stats.arrays import Array, pooled_draws
-
-if TYPE_CHECKING:
-    from melanozoo.model.fitted import FittedModel
 
 _SHARP = 0.05  # of the window: how closely a change must be placed to be called a jump
 _LIKELY = 0.9

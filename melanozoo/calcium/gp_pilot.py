@@ -11,8 +11,7 @@ from scipy import integrate, interpolate, special
 from melanozoo.calcium.curves import Polyline
 from melanozoo.calcium.gp_basis import MOST_WAVES, Basis, needed_cutoff
 from melanozoo.calcium.trains import Trains
-from melanozoo.model.priors import POSITIVE
-from melanozoo.model.protocol import Priors
+from melanozoo.model import POSITIVE, Priors
 from melanozoo.stats.arrays import Array
 
 _RUNG_RATIO = 1.35

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy import special
 
-from melanozoo.model.priors import Prior
+from melanozoo.model import Prior
 from melanozoo.stats.arrays import Array
 
 Shape = float | Array

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,12 +12,9 @@ from scipy import special, stats
 from melanozoo.calcium import checks
 from melanozoo.calcium.doubts import LISTED
 from melanozoo.calcium.tree import spike_rate
-from melanozoo.model.protocol import Plot
+from melanozoo.model import FittedModel, Plot
 from melanozoo.report import theme
 from melanozoo.stats.arrays import Z_95, median_and_band, spread_over
-
-if TYPE_CHECKING:
-    from melanozoo.model.fitted import FittedModel
 
 _BAND = "#DDE1E6"
 _MOST_RASTER_TRIALS = 20

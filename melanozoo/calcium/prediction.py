@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,11 +12,9 @@ from melanozoo.calcium.intervals import FAMILIES, IntervalFamily
 from melanozoo.calcium.renewal import Renewal, draw_train
 from melanozoo.errors import InputError
 from melanozoo.io import Column, Table
+from melanozoo.model import FittedModel
 from melanozoo.options import Option, integer
 from melanozoo.stats.arrays import QUANTILES, Array, spread_over
-
-if TYPE_CHECKING:
-    from melanozoo.model.fitted import FittedModel
 
 COLUMNS = (
     Column("start_s", "When a window begins, on the recording's clock.", unit="s"),

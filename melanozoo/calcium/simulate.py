@@ -16,7 +16,7 @@ from melanozoo.calcium.intervals import FAMILIES
 from melanozoo.calcium.renewal import Renewal, as_listed, draw_train
 from melanozoo.calcium.trains import time_bins
 from melanozoo.errors import InputError
-from melanozoo.model.protocol import Simulation
+from melanozoo.model import Simulation
 from melanozoo.options import (
     Option,
     Options,
@@ -56,7 +56,7 @@ def _intensity(value: Any) -> Any:
 INTERVALS = (
     ISI,
     Option("isi_shape", None, positive, "The family's shape; by default a CV of about 0.3."),
-    Option("refractory", 0.0, non_negative, "The refractory period in seconds.", ("refractory_s",)),
+    Option("refractory", 0.0, non_negative, "The refractory period in seconds."),
 )
 ERRORS = (
     Option("missed_share", 0.0, between(0, 0.5), "The share of spikes that a detector misses."),
@@ -95,7 +95,7 @@ def simulation_options(intensity: list[float] | str, joined: str) -> tuple[Optio
         ),
         Option("between", joined, choice("lines", "steps"), "How those rates are joined."),
         *INTERVALS,
-        Option("end", 20.0, positive, "The length of the recording in seconds.", ("duration_s",)),
+        Option("end", 20.0, positive, "The length of the recording in seconds."),
         Option("trials", 1, integer(1, 10_000), "Trains for each cell."),
         Option("cells", 1, integer(1, 10_000), "Cells, all of the same intensity."),
         *ERRORS,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
-from melanozoo.model.fitted import FittedModel
+from melanozoo.model import FittedModel
 from melanozoo.stats.arrays import Array
 
 _SPIKES_IN_BIN = 3

@@ -13,8 +13,7 @@ from melanozoo.calcium.curves import Curve, locate
 from melanozoo.calcium.imperfect import Links
 from melanozoo.calcium.renewal import Renewal
 from melanozoo.calcium.trains import Trains, after_refractory
-from melanozoo.model.priors import UNUSED
-from melanozoo.model.protocol import Priors
+from melanozoo.model import UNUSED, Priors
 from melanozoo.stats.arrays import Array
 
 _OPTIONAL_PRIORS = ("isi_shape", "refractory_s", "missed_share", "false_share")

@@ -17,9 +17,7 @@ from melanozoo.calcium.renewal import (
     uniform_residuals,
 )
 from melanozoo.calcium.trains import Trains, time_bins
-from melanozoo.model.protocol import Variable
-from melanozoo.model.run import Run
-from melanozoo.model.tree import build_tree, label_draws
+from melanozoo.model import Run, Variable, build_tree, label_draws
 from melanozoo.stats.arrays import Array
 
 FEWEST_REPLICATES = 100  # with fewer, no check could fail at the 1% level

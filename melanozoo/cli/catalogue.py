@@ -15,7 +15,7 @@ from melanozoo.options import Option
 from melanozoo.registry import entries, get_model
 
 if TYPE_CHECKING:
-    from melanozoo.model.protocol import Model, Priors
+    from melanozoo.model import Model, Priors
 
 
 def list_models() -> None:
@@ -25,7 +25,7 @@ def list_models() -> None:
 
 def describe(model: ModelArgument) -> None:
     """Show a model's columns, options, priors, parameters and citation."""
-    from melanozoo.model.protocol import fill_unit
+    from melanozoo.model import Predicts, fill_unit
 
     definition = get_model(model)
     printing.paragraph(f"{model}: {entries()[model].question}")
@@ -62,7 +62,8 @@ def describe(model: ModelArgument) -> None:
     printing.definitions("Plots (fit.plot(NAME))", [(p.name, p.title) for p in definition.plots])
     printing.definitions("Options for reading files", _options(definition.reader_options))
     printing.definitions("Options of `simulate`", _options(definition.simulation_options))
-    printing.definitions("Options of `predict`", _options(definition.prediction_options))
+    if isinstance(definition, Predicts):
+        printing.definitions("Options of `predict`", _options(definition.prediction_options))
     print("\nCite")
     for citation in definition.citations:
         printing.paragraph(str(citation))
@@ -91,10 +92,7 @@ def _options(options: Iterable[Option]) -> list[tuple[str, str]]:
         return str(value).lower() if isinstance(value, bool) else str(value)
 
     return [
-        (
-            o.name if o.default is None else f"{o.name}={shown(o.default)}",
-            " ".join([o.description, *(f"Also called {alias}." for alias in o.aliases)]),
-        )
+        (o.name if o.default is None else f"{o.name}={shown(o.default)}", o.description)
         for o in options
     ]
 
@@ -102,8 +100,9 @@ def _options(options: Iterable[Option]) -> list[tuple[str, str]]:
 def _example_priors(model: Model[Any]) -> Priors:
     from melanozoo.fitting.datasets import gather
     from melanozoo.fitting.request import data_and_options
+    from melanozoo.model import ZooModel
 
-    if model.example is None:
+    if not isinstance(model, ZooModel):
         return {}
     example, options = data_and_options(model, None, {})
     first, *_ = gather(model, example, options, {}, {}).datasets.values()

@@ -173,10 +173,10 @@ def predict(
     if isinstance(fitted, Batch):
         example = folder / next(iter(fitted.folder_names.values()))
         raise InputError(f"{folder} holds {len(fitted)} fits.", f"Give one, such as {example}.")
-    options = settings(set_, fitted.definition.prediction_options)
+    options = settings(set_, fitted.predictor.prediction_options)
     prediction = fitted.predict(protocol, seed=seed, columns=pairs(column, "--column"), **options)
     _warn_of_verdicts(fitted)
-    _write_table_and_plot(prediction, fitted.definition.plot_prediction(fitted, prediction), out)
+    _write_table_and_plot(prediction, fitted.predictor.plot_prediction(fitted, prediction), out)
 
 
 def _tell_fit(result: Fit, quiet: bool) -> bool:
@@ -228,15 +228,14 @@ def _check_table_name(out: Path | None) -> None:
         raise InputError(f"--out names the table, not {out.name}.", "End it in .csv.")
 
 
-def _write_table_and_plot(table: pd.DataFrame, plot: ggplot | None, out: Path) -> None:
+def _write_table_and_plot(table: pd.DataFrame, plot: ggplot, out: Path) -> None:
     from melanozoo.report.figures import save_plot
     from melanozoo.results.storage import save_table
 
     save_table(table, out)
     print(f"Wrote {out}")
-    if plot is not None:
-        save_plot(plot, out.with_suffix(".png"))
-        print(f"Wrote {out.with_suffix('.png')}")
+    save_plot(plot, out.with_suffix(".png"))
+    print(f"Wrote {out.with_suffix('.png')}")
 
 
 def plot(

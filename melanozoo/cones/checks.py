@@ -2,16 +2,11 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from melanozoo.cones.options import ESTIMATE
 from melanozoo.cones.scale import measure_scale
-from melanozoo.model.protocol import Check
-
-if TYPE_CHECKING:
-    from melanozoo.model.fitted import FittedModel
+from melanozoo.model import Check, FittedModel
 
 _DISAGREEMENT = 0.5
 _NOISE_LIMITS = (0.7, 4.0)

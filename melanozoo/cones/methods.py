@@ -2,19 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from melanozoo.cones.likelihood.lattice import SITES_PER_PIXEL, TYPES, site_centres
 from melanozoo.cones.likelihood.packing import NO_CONE
 from melanozoo.cones.options import ESTIMATE
 from melanozoo.cones.summaries import claim
-from melanozoo.model.findings import estimate
+from melanozoo.model import FittedModel, estimate
 from melanozoo.phrases import counted, in_prose
-
-if TYPE_CHECKING:
-    from melanozoo.model.fitted import FittedModel
 
 SURE = 0.9
 _HOW = {

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,11 +11,8 @@ from matplotlib.colors import to_rgb
 
 from melanozoo.cones.methods import size_px
 from melanozoo.cones.options import METHODS
-from melanozoo.model.protocol import Plot
+from melanozoo.model import FittedModel, Plot
 from melanozoo.report import theme
-
-if TYPE_CHECKING:
-    from melanozoo.model.fitted import FittedModel
 
 TYPE_COLOURS = {"L": "#E8380D", "M": "#00A86B", "S": "#2D5BFF"}
 _LONGEST_RASTER = 320

@@ -20,8 +20,7 @@ from melanozoo.cones.options import SEARCHES
 from melanozoo.cones.search import Search, greedy_search, lazy_search, rescored
 from melanozoo.engines.workers import run_chains
 from melanozoo.errors import InputError
-from melanozoo.model.run import Run
-from melanozoo.model.tree import build_tree
+from melanozoo.model import Run, build_tree
 from melanozoo.options import Options
 
 _FEWEST_CONES_PLANNED_FOR = 20

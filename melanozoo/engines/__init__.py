@@ -4,15 +4,3 @@ from melanozoo.engines.density import Density, find_modes
 from melanozoo.engines.interface import Nuts, StanDraws
 from melanozoo.engines.posterior import sample_posterior, start_chains
 from melanozoo.engines.programs import ENGINES, get_engine, sample_stan
-
-__all__ = [
-    "ENGINES",
-    "Density",
-    "Nuts",
-    "StanDraws",
-    "find_modes",
-    "get_engine",
-    "sample_posterior",
-    "sample_stan",
-    "start_chains",
-]

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from melanozoo.engines.interface import Chains, Nuts, StanDraws, Values, end_to_end
-from melanozoo.model.run import Run
+from melanozoo.model import Run
 from melanozoo.stats.mixing import Mixing, smallest_bfmi
 
 

@@ -24,7 +24,7 @@ from melanozoo.engines.interface import (
 )
 from melanozoo.engines.programs import in_authors_lines
 from melanozoo.errors import InputError, SamplingError
-from melanozoo.model.run import Run
+from melanozoo.model import Run
 
 _EXACT_DIGITS = 17
 _MOST_LINES = 6

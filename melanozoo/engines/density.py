@@ -16,7 +16,7 @@ from melanozoo.engines import embedded
 from melanozoo.engines.interface import Nuts, StanDraws, Values, group_columns
 from melanozoo.engines.programs import program_path, sample_stan
 from melanozoo.errors import SamplingError
-from melanozoo.model.run import Run, StanProblem
+from melanozoo.model import Run, StanProblem
 from melanozoo.stats.arrays import Array, Mask
 from melanozoo.stats.laplace import Laplace, optimise
 from melanozoo.stats.modes import NEGLIGIBLE_LOG_MASS, distinct
@@ -108,6 +108,9 @@ def find_modes(
 ) -> list[Laplace]:
     """The modes above the problem's starts that hold any mass, the largest first."""
     density = density or Density(problem.program, problem.data)
+    if problem.variances is not None:
+        centre = density.unconstrain(problem.starts[0])
+        return [Laplace(centre, np.diag(problem.variances**0.5), density(centre)[0])]
     free = ~density.coordinates(problem.hold, problem.starts[0]) if problem.hold else None
     with np.errstate(all="ignore"):
         optima = [optimise(density, density.unconstrain(start), free) for start in problem.starts]

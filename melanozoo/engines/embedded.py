@@ -24,7 +24,7 @@ from melanozoo.engines.interface import (
 )
 from melanozoo.engines.programs import expanded_source, in_authors_lines
 from melanozoo.errors import InputError, SamplingError
-from melanozoo.model.run import Run
+from melanozoo.model import Run
 from melanozoo.stats.arrays import Array
 
 

@@ -12,7 +12,7 @@ from melanozoo.engines.density import Density, find_modes
 from melanozoo.engines.interface import without_empty
 from melanozoo.engines.posterior import tuned_start
 from melanozoo.engines.programs import expanded_source, program_path
-from melanozoo.model.run import Run, StanProblem
+from melanozoo.model import Run, StanProblem
 
 _STEP_SIZE_WARMUP = 200
 _LEAST_ACCEPT = 0.95  # no verdict will catch a chain that sticks in a tail, so steps are short
@@ -72,6 +72,7 @@ Run them again with `inits-mode2.json` and `metric-mode2.json`, and so on, to se
 
 def write_export(problem: StanProblem, run: Run, folder: Path, title: str, more: str) -> int:
     """Fill the folder, and count the modes. `more` ends the README."""
+    problem = dataclasses.replace(problem, data={**problem.data, **problem.export_data})
     density = Density(problem.program, problem.data)
     modes = find_modes(problem, density)
     source = expanded_source(program_path(problem.program))

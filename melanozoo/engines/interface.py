@@ -11,7 +11,7 @@ from typing import Any, Literal, Protocol
 import numpy as np
 import xarray as xr
 
-from melanozoo.model.run import Run
+from melanozoo.model import Run
 from melanozoo.stats.arrays import Array
 
 Values = Mapping[str, Any]

@@ -17,7 +17,7 @@ from scipy.special import softmax
 from melanozoo.engines.density import Density
 from melanozoo.engines.interface import Nuts, StanDraws, end_to_end, group_columns, stan_draws
 from melanozoo.engines.workers import run_chains
-from melanozoo.model.run import Run, StanProblem
+from melanozoo.model import Run, StanProblem
 from melanozoo.stats.arrays import Array
 from melanozoo.stats.laplace import Laplace
 from melanozoo.stats.mixtures import Proposal, blended, fitted_proposal

@@ -7,13 +7,14 @@
 3. Modes that the chains do not cross between are sampled apart and joined by their masses.
 4. Chains that have not mixed in the problem's watched variables run on, and are thinned.
 
-A problem that asks for jumps goes to jumps/ in place of steps 2 and 3.
+A problem that asks for jumps goes to jumps/ in place of steps 2 and 3. One that knows its mode
+skips steps 1 to 3: it is too large for a curvature, and Stan adapts its diagonal metric.
 """
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import xarray as xr
@@ -23,7 +24,7 @@ from melanozoo.engines.chains import NutsChains, ends, sample_until_mixed
 from melanozoo.engines.density import Density, find_modes
 from melanozoo.engines.interface import Chains, Nuts, StanDraws, Values
 from melanozoo.engines.jumps import JumpingChains
-from melanozoo.model.run import Run, StanProblem
+from melanozoo.model import Run, StanProblem
 from melanozoo.stats import modes as regions
 from melanozoo.stats.arrays import Array, spread_over
 from melanozoo.stats.laplace import Laplace, refined_covariance
@@ -33,6 +34,8 @@ WARMUP_THAT_KEEPS_METRIC = 149
 
 _FIRST_TUNING, _LAST_TUNING, _MINOR_WARMUP = 40, 100, 60
 _FEWEST_TUNING_DRAWS = 500
+_SCATTER = 1.5  # of the starts about a known mode, in sds, so that R-hat can tell the chains apart
+_RETUNING = 50  # iterations, for the step size of those chains when they run on
 _FEW_DIVERGENT = 0.003
 _FREE_CROSSINGS = 0.04  # of the draws
 _SPARE_DRAWS, _SHORTEST_SHARE = 4, 0.15  # a mode's run, against its rough share of the mass
@@ -44,12 +47,21 @@ def sample_posterior(problem: StanProblem, run: Run) -> StanDraws:
 
 def start_chains(problem: StanProblem, run: Run) -> Chains:
     density = Density(problem.program, problem.data)
+    if problem.variances is not None:
+        return _from_known_mode(problem, density, problem.variances, run)
     modes = find_modes(problem, density)
     if problem.jumps and run.engine == "embedded":  # CmdStan would start anew at every transition
         return JumpingChains(problem, density, modes, run)
     if len(modes) == 1:
         return _in_one_mode(problem, density, modes[0], run)
     return _InEachMode(problem, density, modes, run)
+
+
+def _from_known_mode(problem: StanProblem, density: Density, variances: Array, run: Run) -> Chains:
+    away = run.rng(100).uniform(-_SCATTER, _SCATTER, (run.chains, len(variances)))
+    points = density.unconstrain(problem.starts[0]) + variances**0.5 * away
+    nuts = Nuts(problem.target_accept, inverse_metric=variances)
+    return NutsChains(density.sample, _inits_at(problem, density, points), nuts, run, _RETUNING)
 
 
 def _in_one_mode(problem: StanProblem, density: Density, mode: Laplace, run: Run) -> Chains:
@@ -102,10 +114,13 @@ class _InEachMode:
 def scattered_inits(
     problem: StanProblem, density: Density, mode: Laplace, run: Run
 ) -> list[Values]:
-    starts = map(density.constrain, density.scattered(mode, run.chains, run.rng(100)))
+    return _inits_at(problem, density, density.scattered(mode, run.chains, run.rng(100)))
+
+
+def _inits_at(problem: StanProblem, density: Density, points: Iterable[Array]) -> list[Values]:
     return [
         problem.empty_parameters | {name: own[name] for name in density.parameters}
-        for own in starts
+        for own in map(density.constrain, points)
     ]
 
 

@@ -14,7 +14,7 @@ from pathlib import Path
 from melanozoo.engines.interface import Engine, Nuts, StanDraws, Values
 from melanozoo.errors import InputError, unknown_name
 from melanozoo.locations import shipped
-from melanozoo.model.run import Run
+from melanozoo.model import Run
 
 _INCLUDE = re.compile(r"""^[ \t]*#include\s+["'<]?([^\s"'>]+)""")
 _QUOTED_LINE = re.compile(r"^ +(\d+)(?=:  )", re.MULTILINE)

@@ -21,7 +21,7 @@ from threadpoolctl import ThreadpoolController
 
 from melanozoo.background import in_a_thread, repeating, worker_pool
 from melanozoo.errors import InputError, SamplingError, import_extra
-from melanozoo.model.run import Run
+from melanozoo.model import Run
 
 Result = TypeVar("Result")
 

@@ -14,8 +14,8 @@ import pandas as pd
 
 from melanozoo.errors import InputError
 from melanozoo.io import Table, concat_tables
-from melanozoo.locations import is_path, is_simulated, shipped
-from melanozoo.model.protocol import Model
+from melanozoo.locations import is_path, is_simulated
+from melanozoo.model import Model
 from melanozoo.options import Options
 from melanozoo.phrases import listed
 
@@ -69,12 +69,6 @@ class Gathered:
     label_name: str
     datasets: dict[str, Dataset]
     unreadable: dict[str, str]
-
-
-def example_path(model: Model[Any]) -> Path:
-    if model.example is None:
-        raise InputError(f"{model.name} has no example data.", "Give a data file.")
-    return shipped("data") / model.example
 
 
 def gather(

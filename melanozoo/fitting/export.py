@@ -12,7 +12,8 @@ from melanozoo.fitting.datasets import gather
 from melanozoo.fitting.one_fit import Job, parse_priors
 from melanozoo.fitting.progress import Console
 from melanozoo.fitting.request import data_and_options, say_how_read
-from melanozoo.model.run import Run, Stages, check_seed
+from melanozoo.model import Exports, Run, Stages
+from melanozoo.model.run import check_seed
 from melanozoo.options import Options
 from melanozoo.phrases import listed
 from melanozoo.registry import get_model
@@ -46,6 +47,10 @@ def export(
             "Stan cannot sample, so its sampler is written in NumPy.",
             "Run `melanozoo fit`: the draws in its posterior.nc open in R as NetCDF.",
         )
+    if not isinstance(model, Exports):
+        raise InputError(
+            f"{name} does not say what it hands to Stan.", "Give the model a stan_problem method."
+        )
     data, settings = data_and_options(model, data, options)
     own_priors = parse_priors(model, priors)
     check_target(out)
@@ -65,10 +70,7 @@ def export(
     run = Run(check_seed(seed), model.chains, model.warmup, model.draws, prior_only)
     job = Job(model, dataset, settings, own_priors, run)
     prepared, all_priors = job.prepare()
-    if (problem := model.stan_problem(prepared, all_priors, run)) is None:
-        raise InputError(
-            f"{name} does not say what it hands to Stan.", "Give the model a stan_problem method."
-        )
+    problem = model.stan_problem(prepared, all_priors, run)
     source = f"simulated data ({dataset.source})" if dataset.simulated else dataset.source
     more = _bullets(
         "Priors, each truncated to its parameter's range",

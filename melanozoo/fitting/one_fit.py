@@ -27,10 +27,7 @@ from melanozoo.errors import InputError, unknown_name
 from melanozoo.fitting.datasets import Dataset
 from melanozoo.fitting.progress import Console
 from melanozoo.locations import cache, shipped
-from melanozoo.model.priors import Prior
-from melanozoo.model.protocol import Model, Priors, fill_unit
-from melanozoo.model.rounding import round_large_arrays
-from melanozoo.model.run import Run
+from melanozoo.model import Model, Prior, Priors, Run, fill_unit
 from melanozoo.options import Options
 from melanozoo.report.html_report import REPORT
 from melanozoo.results.fit import Fit
@@ -79,8 +76,6 @@ class Job:
             with self._checkpoints() as checkpoints, console.bar("Sampling") as progress:
                 run = dataclasses.replace(self.run, progress=progress, checkpoints=checkpoints)
                 tree = self.model.sample(data, priors, run)
-            if self.model.rounds_large_fits:
-                round_large_arrays(tree)
             self._annotate(tree)
             outcome = {
                 "priors": {name: self._describe(name, prior) for name, prior in priors.items()},

@@ -14,7 +14,7 @@ from melanozoo.fitting.datasets import Gathered, gather
 from melanozoo.fitting.progress import Console
 from melanozoo.fitting.request import data_and_options, say_how_read
 from melanozoo.io import Table
-from melanozoo.model.protocol import Model
+from melanozoo.model import Model
 from melanozoo.options import Options
 from melanozoo.registry import get_model
 from melanozoo.report.figures import save_plot

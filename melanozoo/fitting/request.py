@@ -9,15 +9,16 @@ from typing import Any
 
 from melanozoo.engines import ENGINES, get_engine
 from melanozoo.engines.workers import available_cores
-from melanozoo.errors import unknown_name
-from melanozoo.fitting.datasets import Gathered, example_path, gather
+from melanozoo.errors import InputError, unknown_name
+from melanozoo.fitting.datasets import Gathered, gather
 from melanozoo.fitting.many_fits import run_batch
 from melanozoo.fitting.one_fit import Job, parse_priors
 from melanozoo.fitting.progress import Console
 from melanozoo.io import notes_to_show
-from melanozoo.model.protocol import Model
-from melanozoo.model.run import Run, check_count, check_seed
-from melanozoo.options import Options, resolve_options, under_own_names
+from melanozoo.locations import shipped
+from melanozoo.model import Model, Run, ZooModel
+from melanozoo.model.run import check_count, check_seed
+from melanozoo.options import Options, resolve_options
 from melanozoo.registry import get_model
 from melanozoo.results.storage import PathLike, check_target
 
@@ -104,13 +105,11 @@ def fit(
 
 def data_and_options(model: Model[Any], data: Any, given: Options) -> tuple[Any, Options]:
     """Every option's value. Without data, the model's example with the options that it needs."""
-    declared = [*model.options, *model.reader_options]
     if data is None:
-        data, given = (
-            example_path(model),
-            {**model.example_options, **under_own_names(declared, given)},
-        )
-    return data, resolve_options(declared, given)
+        if not isinstance(model, ZooModel):
+            raise InputError(f"{model.name} has no example data.", "Give a data file.")
+        data, given = shipped("data") / model.example, {**model.example_options, **given}
+    return data, resolve_options([*model.options, *model.reader_options], given)
 
 
 def _count(name: str, given: int | None, default: int, minimum: int, maximum: int) -> int:

@@ -15,7 +15,7 @@ from melanozoo.io import write_csv
 from melanozoo.locations import shipped, truth_path
 from melanozoo.model.run import check_seed
 from melanozoo.options import resolve_options
-from melanozoo.registry import get_model, zoo
+from melanozoo.registry import get_model, zoo, zoo_model
 from melanozoo.results.storage import atomic_file, save_table
 from melanozoo.results.summary import scalars
 
@@ -78,8 +78,7 @@ def example_makers() -> dict[str, str]:
     """Each shipped example's file name, and the model that simulates it."""
     makers: dict[str, str] = {}
     for name in zoo():
-        if example := get_model(name).example:
-            makers.setdefault(example, name)
+        makers.setdefault(zoo_model(name).example, name)
     return makers
 
 

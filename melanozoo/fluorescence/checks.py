@@ -15,8 +15,7 @@ import xarray as xr
 from scipy.special import ndtr
 
 from melanozoo.fluorescence.trials.samples import Trials
-from melanozoo.model.fitted import FittedModel
-from melanozoo.model.protocol import Check
+from melanozoo.model import Check, FittedModel
 from melanozoo.stats.arrays import Array
 from melanozoo.stats.residuals import measure_misfit, power_limits
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from melanozoo.errors import InputError
 from melanozoo.io import Column, Table, read_table
-from melanozoo.model.protocol import Citation
+from melanozoo.model import Citation
 from melanozoo.options import Options
 from melanozoo.stats.arrays import Array, Indices, spread_over
 

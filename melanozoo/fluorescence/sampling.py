@@ -21,9 +21,7 @@ from melanozoo.fluorescence.trials.mode import TrialMode
 from melanozoo.fluorescence.trials.regression import TrialRegression
 from melanozoo.fluorescence.trials.samples import Trials
 from melanozoo.fluorescence.trials.terms import DEVIATIONS, TERMS
-from melanozoo.model.priors import UNUSED
-from melanozoo.model.protocol import Priors
-from melanozoo.model.run import Run, StanProblem
+from melanozoo.model import UNUSED, Priors, Run, StanProblem
 from melanozoo.stats.arrays import Array, Indices
 from melanozoo.stats.whitening import whitening_data
 

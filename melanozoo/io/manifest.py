@@ -34,11 +34,8 @@ _FLAGS = ("column", "where")
 _OWN_COLUMNS = (
     _FILE_COLUMN,
     *(
-        Column(name, "", "label", required=False, may_be_blank=True, aliases=(f"{name} s", *others))
-        for name, others in [
-            *((option.name, option.aliases) for option in READER_OPTIONS),
-            *((flag, ()) for flag in _FLAGS),
-        ]
+        Column(name, "", "label", required=False, may_be_blank=True, aliases=(f"{name} s",))
+        for name in [*(option.name for option in READER_OPTIONS), *_FLAGS]
     ),
 )
 _LARGEST_BYTES = 16 * 2**20

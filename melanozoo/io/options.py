@@ -141,13 +141,7 @@ READER_OPTIONS: tuple[Option, ...] = (
         choice("s", "ms", "us", "min", "h", "frames"),
         "The unit of times whose heading gives none: s, ms, us, min, h or frames.",
     ),
-    Option(
-        "frame_rate",
-        None,
-        positive,
-        "Frames per second, where times are in frames or absent.",
-        ("frame_rate_hz",),
-    ),
+    Option("frame_rate", None, positive, "Frames per second, where times are in frames or absent."),
     Option(
         "channel",
         None,

@@ -6,8 +6,7 @@ from collections.abc import Iterable
 
 from melanozoo.io import Column
 from melanozoo.melanopsin.kinetics.rates import locate
-from melanozoo.model.priors import POSITIVE, REAL, UNIT_INTERVAL
-from melanozoo.model.protocol import Citation, PriorSlot, Variable
+from melanozoo.model import POSITIVE, REAL, UNIT_INTERVAL, Citation, PriorSlot, Variable
 from melanozoo.options import Option, choice, text
 
 PAPER = Citation(

@@ -11,7 +11,6 @@ import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -23,15 +22,12 @@ from melanozoo.melanopsin.kinetics.scheme_file import parse_diagram
 from melanozoo.melanopsin.recording.light import Stretches, find_stretches
 from melanozoo.melanopsin.results.curves import CellDraws
 from melanozoo.melanopsin.simulate import Light
-from melanozoo.model.protocol import Proposal
+from melanozoo.model import FittedModel, Proposal
 from melanozoo.options import Option, Options, choice, list_of, positive, text
 from melanozoo.phrases import counted, in_prose
 from melanozoo.report import theme
 from melanozoo.stats.arrays import Array
 from melanozoo.stats.noise import ar1_mean_variance
-
-if TYPE_CHECKING:
-    from melanozoo.model.fitted import FittedModel
 
 OPTIONS = (
     Option("rates", None, list_of(text), "The rates to narrow; all of them by default."),

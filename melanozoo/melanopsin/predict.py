@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,11 +14,9 @@ from melanozoo.io import Table
 from melanozoo.melanopsin.recording.light import Stretches, find_stretches
 from melanozoo.melanopsin.recording.sweeps import sort_into_sweeps
 from melanozoo.melanopsin.results.curves import CellDraws, kinetic_draws, with_noise
+from melanozoo.model import FittedModel
 from melanozoo.options import Option, Options, choice
 from melanozoo.stats.arrays import Array, pooled_draws, spread_over
-
-if TYPE_CHECKING:
-    from melanozoo.model.fitted import FittedModel
 
 OPTIONS = (
     Option(

@@ -12,7 +12,7 @@ import xarray as xr
 from scipy import linalg, signal
 
 from melanozoo.errors import InputError
-from melanozoo.model.protocol import Simulation
+from melanozoo.model import Simulation
 from melanozoo.options import Option, Options, between, integer, non_negative, number, positive
 from melanozoo.stats.arrays import Array
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from melanozoo.melanopsin.kinetics.scheme_file import Diagram, parse_diagram, scheme_text
 from melanozoo.melanopsin.simulate import Light, Network, StepRates, simulate_cells
-from melanozoo.model.protocol import Simulation
+from melanozoo.model import Simulation
 from melanozoo.options import Options
 
 _IN_PULSE = {"fast": 40.0, "": 6.0, "slow": 0.5}  # relaxations

@@ -12,6 +12,9 @@ import xarray as xr
 from melanozoo.io import WARNING
 from melanozoo.model.priors import Prior
 
+METADATA = "facts"
+"""The attribute under which the saved format keeps a fit's metadata."""
+
 
 class FittedModel:
     """Draws, data and settings. `Fit` adds the summary, the verdicts and the folder."""
@@ -54,19 +57,14 @@ class FittedModel:
     @property
     def notes(self) -> list[str]:
         """The reader's warnings, and then the model's own notes."""
-        reading = self.record.get("data", {}).get("reading", ())
+        reading = self.record["data"]["reading"]
         warnings = [note.removeprefix(WARNING) for note in reading if note.startswith(WARNING)]
         return [*warnings, *json.loads(self.idata.attrs["notes"])]
 
     @cached_property
     def metadata(self) -> Mapping[str, Any]:
         """The small values that the model kept with `build_tree(metadata=...)`."""
-        return json.loads(self.idata.attrs["facts"])
-
-    @property
-    def facts(self) -> Mapping[str, Any]:
-        """The released name of `metadata`."""
-        return self.metadata
+        return json.loads(self.idata.attrs[METADATA])
 
     @property
     def posterior(self) -> xr.Dataset:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -118,6 +118,9 @@ class Prior:
         distribution = self.distribution()
         low, high = distribution.cdf(support[0]), distribution.cdf(support[1])
         return distribution.ppf(low + (high - low) * np.asarray(p))
+
+
+Priors = Mapping[str, Prior]
 
 
 def _family(name: str) -> _Family:

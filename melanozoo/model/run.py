@@ -11,6 +11,7 @@ import numpy as np
 
 from melanozoo.errors import InputError
 from melanozoo.options import integer
+from melanozoo.stats.arrays import Array
 
 
 def check_count(name: str, value: object, minimum: int, maximum: int) -> int:
@@ -101,6 +102,11 @@ class StanProblem:
     jumps: bool = False
     """Whether the embedded engine jumps along curved ridges between the transitions of NUTS.
     That suits some twenty parameters, and no more."""
+    variances: Array | None = None
+    """Given these, the first start is a mode that the family knows, and nothing is searched. They
+    are the posterior's there, roughly, on Stan's unconstrained scale."""
+    export_data: Mapping[str, Any] = field(default_factory=dict)
+    """What an export has in place of some `data`, as to switch its generated quantities on."""
 
     @property
     def empty_parameters(self) -> dict[str, Any]:

@@ -12,8 +12,7 @@ import numpy as np
 
 from melanozoo.engines import StanDraws, start_chains
 from melanozoo.engines.chains import HOPELESS_R_HAT, MOST_PARTS, is_a_trial
-from melanozoo.model.priors import Prior
-from melanozoo.model.run import Run, StanProblem
+from melanozoo.model import Prior, Run, StanProblem
 from melanozoo.population.hierarchy import LogNormals
 from melanozoo.stats.arrays import Array
 from melanozoo.stats.mixing import MIN_ESS, Mixing

@@ -9,8 +9,7 @@ import numpy as np
 import xarray as xr
 
 from melanozoo.engines.chains import HOPELESS_R_HAT
-from melanozoo.model.fitted import FittedModel
-from melanozoo.model.protocol import Check
+from melanozoo.model import Check, FittedModel
 from melanozoo.phrases import in_prose
 from melanozoo.population.hierarchy import Hierarchy
 from melanozoo.population.joint import Joint

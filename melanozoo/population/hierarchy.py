@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from melanozoo.model.priors import POSITIVE, Prior
+from melanozoo.model import POSITIVE, Prior
 from melanozoo.stats.arrays import Array, Indices, Mask
 
 _SD_POINTS = 12

@@ -14,7 +14,7 @@ from scipy.special import softmax
 
 from melanozoo.engines import Density
 from melanozoo.engines.posterior import nuts_with, scattered_inits
-from melanozoo.model.run import Run, StanProblem
+from melanozoo.model import Run, StanProblem
 from melanozoo.population.hierarchy import Hierarchy, LogNormals
 from melanozoo.stats.arrays import Array
 from melanozoo.stats.laplace import Laplace

@@ -16,7 +16,7 @@ import xarray as xr
 from arviz_stats.base import array_stats
 
 from melanozoo.engines import StanDraws
-from melanozoo.model.run import Run
+from melanozoo.model import Run
 from melanozoo.population.cell import CellSample
 from melanozoo.population.hierarchy import Hierarchy, LogNormals
 from melanozoo.stats.arrays import Array, Indices

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import softmax
 
 from melanozoo.engines import Density
-from melanozoo.model.run import StanProblem
+from melanozoo.model import StanProblem
 from melanozoo.population.hierarchy import Hierarchy, LogNormals
 from melanozoo.stats.arrays import Array
 from melanozoo.stats.laplace import Laplace, optimise

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from melanozoo.engines.workers import Failure, Workers
 from melanozoo.errors import InputError, SamplingError
-from melanozoo.model.run import Run
+from melanozoo.model import Run
 
 Result = TypeVar("Result")
 

@@ -13,7 +13,7 @@ import xarray as xr
 from melanozoo.engines import sample_posterior, start_chains
 from melanozoo.engines.chains import MOST_PARTS, is_a_trial
 from melanozoo.engines.interface import Chains
-from melanozoo.model.run import Run, Stages, StanProblem
+from melanozoo.model import Run, Stages, StanProblem
 from melanozoo.population.cell import FIRST_ESS, Cell, CellSample, sample_cell
 from melanozoo.population.convergence import further_ess
 from melanozoo.population.hierarchy import Hierarchy, LogNormals

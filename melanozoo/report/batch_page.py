@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 import plotnine as p9
 
-from melanozoo.model.protocol import Plot
+from melanozoo.model import Plot
 from melanozoo.report import theme
 from melanozoo.report.page import Findings, Link, Note, Page, Section, Verdict, plot_section
 from melanozoo.results.batch import Batch

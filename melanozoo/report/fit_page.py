@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from melanozoo.model.protocol import Citation, Plot
+from melanozoo.model import Citation, Plot
 from melanozoo.phrases import counted
 from melanozoo.report.page import (
     UNFOLDED_ROWS,

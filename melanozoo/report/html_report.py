@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 from plotnine import ggplot
 
-from melanozoo.model.protocol import Plot
+from melanozoo.model import Plot
 from melanozoo.report import plots
 from melanozoo.report.batch_page import PARAMETERS_PLOT, batch_page
 from melanozoo.report.fit_page import fit_page

@@ -14,7 +14,7 @@ import jinja2
 import numpy as np
 import pandas as pd
 
-from melanozoo.model.protocol import Check, Plot
+from melanozoo.model import Check, Plot
 from melanozoo.report.figures import render_for_page
 from melanozoo.results.diagnostics import status
 from melanozoo.version import __version__

@@ -9,8 +9,8 @@ import pandas as pd
 import plotnine as p9
 from scipy import stats
 
-from melanozoo.model.priors import POSITIVE, Prior, Support
-from melanozoo.model.protocol import Plot
+from melanozoo.model import POSITIVE, Plot, Prior
+from melanozoo.model.priors import Support
 from melanozoo.report import theme
 from melanozoo.results.fit import Fit
 from melanozoo.results.sensitivity import governed

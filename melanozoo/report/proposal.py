@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 import pandas as pd
 
-from melanozoo.model.protocol import Proposal
+from melanozoo.model import Designs
 from melanozoo.options import Options, resolve_options
 from melanozoo.report.figures import save_plot
 from melanozoo.results.fit import Fit
@@ -39,9 +39,8 @@ class NextProtocol(pd.DataFrame):
         return [path, table, picture]
 
 
-def next_protocol(fit: Fit, options: Options, out: PathLike | None) -> NextProtocol:
-    model = fit.definition
-    found: Proposal = model.design(fit, resolve_options(model.design_options, options))
+def next_protocol(model: Designs, fit: Fit, options: Options, out: PathLike | None) -> NextProtocol:
+    found = model.design(fit, resolve_options(model.design_options, options))
     protocol, diagnosis = NextProtocol(found.protocol), fit.diagnose()
     protocol.verdict, protocol.intervals = found.verdict, found.intervals
     protocol._picture = found.plot

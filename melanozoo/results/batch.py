@@ -13,9 +13,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from melanozoo.io import write_csv
-from melanozoo.model.fitted import FittedModel
 from melanozoo.registry import get_model
-from melanozoo.results.findings import batch_findings, findings_of
+from melanozoo.results.findings import batch_findings
 from melanozoo.results.fit import Fit, Report, draw_named
 from melanozoo.results.saved_format import FORMAT_VERSION, read_fit, saved_record
 from melanozoo.results.storage import (
@@ -171,10 +170,8 @@ def open_saved(path: Path, report: Report | None = None) -> Any:
     """The Fit or the Batch in a folder."""
     with saved_record(path) as record:
         if "fits" not in record:
-            idata, settings, diagnosis = read_fit(path, record)
-            # Today's model cannot speak for a fit that was saved before fits had findings.
-            findings = record.get("findings") or findings_of(FittedModel(idata, record), diagnosis)
-            return Fit(idata, settings, diagnosis=diagnosis, report=report, findings=findings)
+            fit, diagnosis, findings = read_fit(path, record)
+            return Fit(fit.idata, fit.record, diagnosis=diagnosis, report=report, findings=findings)
         folders = {
             label: path.resolve() / Path(home).name for label, home in record["fits"].items()
         }

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from melanozoo.model.protocol import Check
+from melanozoo.model import Check
 from melanozoo.stats.mixing import (
     MAX_DIVERGENT_FRACTION,
     MAX_MODE_R_HAT,

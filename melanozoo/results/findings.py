@@ -7,9 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from melanozoo.model.findings import after_a_number, headline_findings, three_digits
-from melanozoo.model.fitted import FittedModel
-from melanozoo.model.protocol import Model
+from melanozoo.model import FittedModel, Model, three_digits
+from melanozoo.model.findings import after_a_number, headline_findings
 from melanozoo.results.diagnostics import Diagnosis, status
 
 _NOT_CONVERGED = (

@@ -14,10 +14,9 @@ import xarray as xr
 
 from melanozoo.errors import InputError, unknown_name
 from melanozoo.io import read_table, write_csv
-from melanozoo.model.fitted import FittedModel
-from melanozoo.model.protocol import Model, Plot
+from melanozoo.model import FittedModel, Model, Plot, Predicts, ZooModel
 from melanozoo.options import resolve_options
-from melanozoo.registry import entries, get_model, zoo
+from melanozoo.registry import entries, get_model
 from melanozoo.results.diagnostics import POINT_ESTIMATE, Diagnosis, mixing_checks, nuts_checks
 from melanozoo.results.findings import findings_of
 from melanozoo.results.for_arviz import for_arviz
@@ -103,7 +102,7 @@ class Fit(FittedModel):
         **options: Any,
     ) -> pd.DataFrame:
         """The response to a protocol that was never recorded, with its 95% band."""
-        model = self.definition
+        model = self.predictor
         wanted = model.protocol_columns(self)
         settings = resolve_options(model.prediction_options, options)
         table = read_table(protocol, wanted, rename=columns)
@@ -135,6 +134,14 @@ class Fit(FittedModel):
     @property
     def definition(self) -> Model[Any]:
         return self._definition or get_model(self.model)
+
+    @property
+    def predictor(self) -> Predicts:
+        if not isinstance(model := self.definition, Predicts):
+            raise InputError(
+                f"{self.model} does not predict new protocols.", "Use the fit's plots."
+            )
+        return model
 
     @cached_property
     def statistics(self) -> pd.DataFrame:
@@ -173,9 +180,10 @@ class Fit(FittedModel):
         if page and self._report:
             self._report.write_fit(self, tables, folder)
         model = self.definition
-        is_compact = one_of > _MOST_IN_FULL and not (page or self.is_mcmc) and self.model in zoo()
+        is_compact = one_of > _MOST_IN_FULL and not (page or self.is_mcmc)
+        left_out = model.redrawn if is_compact and isinstance(model, ZooModel) else None
         said = self.diagnose(), self.findings(), model.overview(self)
-        write_posterior_and_record(folder, self, *said, model.redrawn if is_compact else None)
+        write_posterior_and_record(folder, self, *said, left_out)
 
 
 def draw_named(plots: list[Plot], name: str, subject: Any) -> ggplot:

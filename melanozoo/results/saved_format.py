@@ -17,10 +17,11 @@ import numpy as np
 import xarray as xr
 
 from melanozoo.errors import InputError
-from melanozoo.model.fitted import FittedModel
-from melanozoo.model.protocol import Check
-from melanozoo.registry import get_model
+from melanozoo.model import Check, FittedModel
+from melanozoo.model.posterior import keep_metadata
+from melanozoo.registry import zoo, zoo_model
 from melanozoo.results.diagnostics import Diagnosis
+from melanozoo.results.findings import findings_of
 from melanozoo.results.storage import read_record, write_json
 
 FORMAT_VERSION = 1
@@ -124,9 +125,8 @@ def is_intact(folder: Path, record: Mapping[str, Any]) -> bool:
         return False
 
 
-def read_fit(
-    path: Path, record: Mapping[str, Any]
-) -> tuple[xr.DataTree, dict[str, Any], Diagnosis]:
+def read_fit(path: Path, record: Mapping[str, Any]) -> tuple[FittedModel, Diagnosis, list[str]]:
+    """With its verdicts and findings as they were saved."""
     name, is_compact = (
         _ARRAYS[record["format_version"]],
         record["format_version"] == COMPACT_VERSION,
@@ -139,14 +139,23 @@ def read_fit(
         raise _damaged(path, f"{name} is missing or unreadable") from error
     if not is_intact(path, record):
         raise _damaged(path, f"{name} has changed since it was saved")
+    fit = _upgraded(idata, {k: v for k, v in record.items() if k not in _WRITTEN_AT_SAVING})
     if is_compact:
-        for key, values in get_model(record["model"]).redraw(FittedModel(idata, record)).items():
+        for key, values in zoo_model(fit.model).redraw(fit).items():
             idata[key].to_numpy()[:] = values
-    sampler, model = (
-        [Check(**check) for check in record["diagnostics"][kind]] for kind in ("sampler", "model")
-    )
-    kept = {key: value for key, value in record.items() if key not in _WRITTEN_AT_SAVING}
-    return idata, kept, Diagnosis(sampler, model)
+    checks = record["diagnostics"]
+    diagnosis = Diagnosis(*([Check(**own) for own in checks[k]] for k in ("sampler", "model")))
+    # Today's model cannot speak for a fit that was saved before fits had findings.
+    return fit, diagnosis, record.get("findings") or findings_of(fit, diagnosis)
+
+
+def _upgraded(idata: xr.DataTree, record: Mapping[str, Any]) -> FittedModel:
+    """The one step that makes an earlier release's fit look like today's, in memory."""
+    options, metadata = dict(record["options"]), dict(FittedModel(idata, record).metadata)
+    if record["model"] in zoo():
+        zoo_model(record["model"]).upgrade(idata, options, metadata)
+        keep_metadata(idata, metadata)
+    return FittedModel(idata, {**record, "options": options})
 
 
 def _from_netcdf(path: Path) -> xr.DataTree:

@@ -12,8 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from melanozoo.model.priors import Prior
-from melanozoo.model.protocol import PriorSlot
+from melanozoo.model import Prior, PriorSlot
 from melanozoo.results.fit import Fit
 from melanozoo.results.summary import draws_of
 

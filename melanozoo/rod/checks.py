@@ -3,20 +3,16 @@
 from __future__ import annotations
 
 import itertools
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import stats
 
 from melanozoo.errors import InputError
-from melanozoo.model.protocol import Check
+from melanozoo.model import Check, FittedModel
 from melanozoo.rod.fitted import FittedFamily, fitted
 from melanozoo.rod.misfit import shape_checks
 from melanozoo.rod.solver import take
 from melanozoo.stats.residuals import FALSE_ALARMS, uneven_powers
-
-if TYPE_CHECKING:
-    from melanozoo.model.fitted import FittedModel
 
 _MOST_SOLVER_ERROR = 1.0
 _POWER_TOLERANCE = 2.0

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 
-from melanozoo.model.priors import POSITIVE, UNIT_INTERVAL
-from melanozoo.model.protocol import PriorSlot, Variable
+from melanozoo.model import POSITIVE, UNIT_INTERVAL, PriorSlot, Variable
 from melanozoo.options import Option, choice, flag, integer
 from melanozoo.rod.simulate import CURRENT_SIGNS, FLASH_DURATION
 

@@ -2,18 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from melanozoo.model.findings import estimate
+from melanozoo.model import FittedModel, estimate
 from melanozoo.phrases import in_prose
 from melanozoo.rod import identifiability
 from melanozoo.rod.fitted import fitted
 from melanozoo.rod.misfit import measured_peak
-
-if TYPE_CHECKING:
-    from melanozoo.model.fitted import FittedModel
 
 _RATES = ("k_r", "k_pde", "beta_dark")
 

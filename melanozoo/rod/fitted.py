@@ -4,19 +4,17 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from melanozoo.model import FittedModel
 from melanozoo.registry import get_model
 from melanozoo.rod.family import ResponseFamily, SweepGroup
 from melanozoo.rod.likelihood import Likelihood
 from melanozoo.rod.measures import intensity_response
 from melanozoo.stats.arrays import Array
-
-if TYPE_CHECKING:
-    from melanozoo.model.fitted import FittedModel
 
 _DRAWS = 400
 

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from melanozoo.model.protocol import Priors
+from melanozoo.model import FittedModel, Priors
 from melanozoo.phrases import in_prose
 from melanozoo.rod.family import ResponseFamily
 from melanozoo.rod.fitted import fitted
@@ -22,9 +21,6 @@ from melanozoo.stats.identifiability import (
     tangled_pairs,
     width_ratio,
 )
-
-if TYPE_CHECKING:
-    from melanozoo.model.fitted import FittedModel
 
 _LINEAR_BELOW = 0.25  # of the dark current
 _DATA_BELOW, _PRIOR_ABOVE = 0.3, 0.6

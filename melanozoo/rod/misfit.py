@@ -6,20 +6,15 @@ fit has no say in: the scatter between repeats, or else the wander of the baseli
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy import stats
 from scipy.ndimage import uniform_filter1d
 
-from melanozoo.model.protocol import Check
+from melanozoo.model import Check, FittedModel
 from melanozoo.rod.fitted import FittedFamily, FittedGroup, fitted
 from melanozoo.rod.noise import NOISE
 from melanozoo.stats.arrays import Array
 from melanozoo.stats.residuals import FALSE_ALARMS, measure_misfit
-
-if TYPE_CHECKING:
-    from melanozoo.model.fitted import FittedModel
 
 _MOST_RMS, _MOST_GAP = 0.05, 0.15
 _MOST_SYSTEMATIC_GAP = 0.03

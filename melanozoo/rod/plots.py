@@ -2,19 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 import plotnine as p9
 
-from melanozoo.model.protocol import Plot
+from melanozoo.model import FittedModel, Plot
 from melanozoo.report import theme
 from melanozoo.rod.fitted import FittedFamily, fitted
 from melanozoo.stats.arrays import spread_over
-
-if TYPE_CHECKING:
-    from melanozoo.model.fitted import FittedModel
 
 _MOST_PANELS = 6
 _MOST_LEGEND_ENTRIES = 12

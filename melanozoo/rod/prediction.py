@@ -2,22 +2,18 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
 from melanozoo.errors import InputError
 from melanozoo.io import Table
+from melanozoo.model import FittedModel
 from melanozoo.options import Option, Options, positive
 from melanozoo.rod import data
 from melanozoo.rod.fitted import fitted
 from melanozoo.rod.light import Illumination, lights_of
 from melanozoo.rod.solver import Mechanism, Solver, Values, take
 from melanozoo.stats.arrays import Array, median_and_band
-
-if TYPE_CHECKING:
-    from melanozoo.model.fitted import FittedModel
 
 _LIGHT = ("flash", "light_per_s", "background")
 COLUMNS = tuple(c for c in data.COLUMNS if c.name in ("time_s", "sweep", *_LIGHT))

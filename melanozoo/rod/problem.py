@@ -8,9 +8,7 @@ from typing import Any
 import numpy as np
 
 from melanozoo.engines import Density, find_modes
-from melanozoo.model.priors import POSITIVE, UNUSED
-from melanozoo.model.protocol import Priors
-from melanozoo.model.run import StanProblem
+from melanozoo.model import POSITIVE, UNUSED, Priors, StanProblem
 from melanozoo.rod.declarations import SUPPORTS
 from melanozoo.rod.family import ResponseFamily
 from melanozoo.rod.likelihood import Likelihood

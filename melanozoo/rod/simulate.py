@@ -12,7 +12,7 @@ import xarray as xr
 
 from melanozoo.errors import InputError
 from melanozoo.io import Column, read_table
-from melanozoo.model.protocol import Simulation
+from melanozoo.model import Simulation
 from melanozoo.options import (
     Option,
     Options,
@@ -88,10 +88,10 @@ OPTIONS = (
         "light_file", None, text, "A table of time_s and intensity (/s), each held to the next."
     ),
     Option("background", None, _levels, "Steady lights (/s); each stimulus is given on each."),
-    Option("sweeps", 1, integer(1, 100_000), "Repeats of each light.", ("repeats",)),
+    Option("sweeps", 1, integer(1, 100_000), "Repeats of each light."),
     Option("duration_s", None, positive, "The record's length after time 0."),
     Option("baseline_s", None, non_negative, "Its length before; by default a twelfth of that."),
-    Option("sample_rate_hz", None, positive, "Samples a second.", ("rate_hz",)),
+    Option("sample_rate_hz", None, positive, "Samples a second."),
     Option("stochastic", False, flag, "Add photon noise, and spontaneous rhodopsin and PDE."),
     Option("spontaneous_rhodopsin", 0.02, non_negative, "Isomerisations per second in the dark."),
     Option("dark_current", 20.0, positive, "The response when every channel is shut."),

@@ -50,7 +50,7 @@ class SinusoidBasis:
     def crowded(
         cls, span: Span, cutoff: float, longest: float, fewest: int = 2, most: int = 10**6
     ) -> SinusoidBasis:
-        """Cosines and sines alternately, up to `cutoff`: 2 pi / duration apart, and closer near zero.
+        """Pairs of a cosine and a sine up to `cutoff`: 2 pi / duration apart, closer near 0.
 
         So one small basis holds every lengthscale from about 3 / `cutoff` up to `longest`, with
         no boundary effects. `fewest` and `most` bound the basis's size.

@@ -87,7 +87,7 @@ def test_a_basis_that_cannot_grow_is_reported(monkeypatch):
 
 
 def test_knots_that_prove_too_few_are_doubled_then_reported(monkeypatch):
-    usual = mz.fit("calcium-gp", **SHORT).facts
+    usual = mz.fit("calcium-gp", **SHORT).metadata
     monkeypatch.setattr(gp_basis, "MOST_QUADRATURE_SD", 1e-6)
     fit = mz.fit("calcium-gp", **SHORT)
     assert fit.metadata["knots"] > 3 * usual["knots"]

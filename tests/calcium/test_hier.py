@@ -11,7 +11,7 @@ from melanozoo.calcium.models import hier
 from melanozoo.calcium.renewal import Renewal, pointwise_log_likelihood
 from melanozoo.engines import Density
 from melanozoo.io import Table
-from melanozoo.model.run import Run
+from melanozoo.model import Run
 from melanozoo.options import resolve_options
 from tests.calcium.reference import SHORT, failed, z_scores
 

@@ -10,7 +10,7 @@ from melanozoo.calcium.models import pwc
 from melanozoo.calcium.renewal import pointwise_log_likelihood
 from melanozoo.calcium.rjmcmc.likelihood import StepLikelihood
 from melanozoo.calcium.rjmcmc.sampler import StepSampler
-from melanozoo.model.priors import Prior
+from melanozoo.model import Prior
 from tests.calcium.reference import SHAPES, distribution, prepare
 
 STANDARD_ERRORS = 4

@@ -5,7 +5,7 @@ import pytest
 
 import melanozoo as mz
 from melanozoo.extend import Check, estimate
-from melanozoo.model.findings import ratio_sentence, three_digits
+from melanozoo.model import ratio_sentence, three_digits
 from tests.support import QUICK, cells, decay
 
 

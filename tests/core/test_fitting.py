@@ -10,7 +10,7 @@ from scipy import stats
 
 import melanozoo as mz
 from melanozoo.engines.workers import run_chains
-from melanozoo.model.run import Run
+from melanozoo.model import Run
 from melanozoo.registry import entries, get_model
 from tests.support import QUICK
 

@@ -5,7 +5,8 @@ from scipy import integrate
 
 import melanozoo as mz
 from melanozoo.locations import shipped
-from melanozoo.model.priors import FAMILIES, POSITIVE, Prior
+from melanozoo.model import POSITIVE, Prior
+from melanozoo.model.priors import FAMILIES
 from tests.support import QUICK
 
 SPECS = [

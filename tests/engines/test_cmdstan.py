@@ -13,7 +13,7 @@ from melanozoo.engines import Nuts, sample_stan
 from melanozoo.engines.cmdstan_build import Installation, executable, installation
 from melanozoo.engines.export import write_export
 from melanozoo.locations import shipped
-from melanozoo.model.run import Run
+from melanozoo.model import Run
 from tests.engines.support import SHIFTED, assert_same_means, run_export
 from tests.engines.test_posterior import assert_the_metric_is_kept, ridge  # noqa: F401
 from tests.support import OWN_MODEL

@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.special import softmax
 
 from melanozoo.engines import sample_posterior
-from melanozoo.model.run import Run, StanProblem
+from melanozoo.model import Run, StanProblem
 from melanozoo.stats.mixtures import Proposal
 
 # Each cell's x has a wide and a narrow mode, and its y follows a parabola of x.

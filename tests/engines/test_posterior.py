@@ -11,7 +11,7 @@ from scipy import signal
 from melanozoo.engines import Density, StanDraws, find_modes, sample_posterior
 from melanozoo.engines.chains import sample_until_mixed
 from melanozoo.engines.interface import end_to_end
-from melanozoo.model.run import Run, StanProblem
+from melanozoo.model import Run, StanProblem
 from melanozoo.stats.mixing import smallest_bfmi
 from melanozoo.stats.modes import without_strays
 

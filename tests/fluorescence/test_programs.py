@@ -19,7 +19,7 @@ from melanozoo.fluorescence.trials.mode import TrialMode
 from melanozoo.fluorescence.trials.regression import TrialRegression
 from melanozoo.fluorescence.trials.samples import Trials
 from melanozoo.fluorescence.trials.terms import TERMS, Variation
-from melanozoo.model.priors import Prior
+from melanozoo.model import Prior
 from melanozoo.stats.frames import Frames
 from melanozoo.stats.gp_bumps import Bumps, Regression, Signal
 from tests.fluorescence import dense

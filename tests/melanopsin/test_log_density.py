@@ -8,8 +8,7 @@ from scipy import stats
 
 from melanozoo.engines import Density
 from melanozoo.melanopsin.declarations import RIG_NAMES
-from melanozoo.model.priors import Prior
-from melanozoo.model.run import Run
+from melanozoo.model import Prior, Run
 from tests.melanopsin import support
 
 PAPER = {"noise": "independent", "rescale": "percentile", "initial": "free", "light_timing": "rows"}

@@ -9,8 +9,7 @@ from scipy import stats
 from scipy.special import softmax
 
 from melanozoo.engines import Density, find_modes
-from melanozoo.model.priors import Prior
-from melanozoo.model.run import StanProblem
+from melanozoo.model import Prior, StanProblem
 from melanozoo.population.cell import CellResults
 from melanozoo.population.hierarchy import Hierarchy
 from melanozoo.population.interim import SEARCH_DEPTH, pilot_draws

@@ -7,7 +7,7 @@ import pytest
 
 import melanozoo as mz
 from melanozoo.errors import SamplingError
-from melanozoo.model.run import Run
+from melanozoo.model import Run
 from melanozoo.population import stages
 from melanozoo.population.cell import CellResults
 from tests.melanopsin.support import quick_fit

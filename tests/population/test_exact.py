@@ -7,8 +7,7 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 from melanozoo.engines import Density
-from melanozoo.model.priors import Prior
-from melanozoo.model.run import Run
+from melanozoo.model import Prior, Run
 from melanozoo.population.hierarchy import Hierarchy, LogNormals
 from melanozoo.population.joint import Scatter, resampled, smoothed
 from melanozoo.population.second_stage import Evidence, population_problem, without_prior

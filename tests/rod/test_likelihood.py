@@ -7,8 +7,7 @@ from scipy import stats
 import melanozoo as mz
 from calibration.rod import noise_covariance
 from melanozoo.engines import Density, sample_stan
-from melanozoo.model.priors import lognormal
-from melanozoo.model.run import Run
+from melanozoo.model import Run, lognormal
 from melanozoo.registry import get_model
 from melanozoo.rod import light
 from melanozoo.rod.biochemistry import TABLE_1, solve

@@ -22,13 +22,7 @@ from melanozoo.results.storage import PathLike, csv_path, save_table
 OPTIONS = (
     Option("threshold", None, number, "A fixed threshold, in the trace's units."),
     Option("direction", "auto", choice("auto", "up", "down"), "Which way the spikes go."),
-    Option(
-        "min_interval",
-        0.0,
-        non_negative,
-        "Spikes closer than this, in seconds, are one.",
-        ("min_interval_s",),
-    ),
+    Option("min_interval", 0.0, non_negative, "Spikes closer than this, in seconds, are one."),
     *READER_OPTIONS,
 )
 _FEWEST_SAMPLES = 10

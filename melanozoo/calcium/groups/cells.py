@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,11 +10,8 @@ from scipy import stats
 
 from melanozoo.calcium.checks import LEVEL
 from melanozoo.calcium.groups.course import Course
-from melanozoo.model.protocol import Check
+from melanozoo.model import Check, FittedModel
 from melanozoo.stats.arrays import Array, median_and_band, pooled_draws
-
-if TYPE_CHECKING:
-    from melanozoo.model.fitted import FittedModel
 
 _TOO_NARROW = 1.2  # a 95% interval then holds the truth in 90% of experiments
 

@@ -2,18 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from melanozoo.calcium.findings import late_early_sentence
 from melanozoo.calcium.groups.cells import series_of
 from melanozoo.calcium.groups.experiment import AFTER, BEFORE
-from melanozoo.model.findings import estimate, ratio_sentence
+from melanozoo.model import FittedModel, estimate, ratio_sentence
 from melanozoo.phrases import counted, in_prose
-
-if TYPE_CHECKING:
-    from melanozoo.model.fitted import FittedModel
 
 
 def group_findings(fit: FittedModel) -> list[str]:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 import plotnine as p9
@@ -12,12 +10,9 @@ from melanozoo.calcium.groups.cells import course_of, series_intensity, series_o
 from melanozoo.calcium.groups.conditions import doses_of
 from melanozoo.calcium.plots import CHECKS, DOUBTS, cell_title, intervals_of
 from melanozoo.calcium.tree import spike_rate
-from melanozoo.model.protocol import Plot
+from melanozoo.model import FittedModel, Plot
 from melanozoo.report import theme
 from melanozoo.stats.arrays import Array, median_and_band, pooled_draws, spread_over
-
-if TYPE_CHECKING:
-    from melanozoo.model.fitted import FittedModel
 
 _MOST_PANELS = 12
 _RATE = "Spikes per second"

@@ -13,7 +13,7 @@ from melanozoo.calcium.intervals import FAMILIES
 from melanozoo.calcium.simulate import ERRORS, INTERVALS, listed_train, true_shape
 from melanozoo.calcium.tree import spike_rate
 from melanozoo.errors import InputError
-from melanozoo.model.protocol import Simulation
+from melanozoo.model import Simulation
 from melanozoo.options import (
     Option,
     Options,
@@ -38,7 +38,7 @@ OPTIONS = (
     Option("trend_sd", 0.2, non_negative, "The sd of the cells' own trends."),
     Option("switch", None, positive, "When the conditions begin, if not at the start."),
     Option("response_sd", 0.2, non_negative, "The sd of the log of the cells' responses to it."),
-    Option("end", 900.0, positive, "The length of the recording in seconds.", ("duration_s",)),
+    Option("end", 900.0, positive, "The length of the recording in seconds."),
     *INTERVALS,
     *ERRORS,
 )

@@ -13,9 +13,7 @@ from melanozoo.calcium.stan_data import (
     stretches_of,
 )
 from melanozoo.calcium.trains import Trains
-from melanozoo.model.priors import Prior
-from melanozoo.model.protocol import Priors
-from melanozoo.model.run import StanProblem
+from melanozoo.model import Prior, Priors, StanProblem
 from melanozoo.stats.arrays import Array
 
 SPREADS = {

@@ -23,9 +23,7 @@ from melanozoo.calcium.tree import (
     spike_rate,
 )
 from melanozoo.engines import StanDraws
-from melanozoo.model.protocol import Priors, Variable
-from melanozoo.model.run import Run
-from melanozoo.model.tree import build_tree, label_draws
+from melanozoo.model import Priors, Run, Variable, build_tree, label_draws
 from melanozoo.stats.arrays import Array
 
 _STEPS = 200

@@ -20,25 +20,25 @@ from melanozoo.calcium.renewal import Renewal
 from melanozoo.calcium.spike_counts import with_spike_counts
 from melanozoo.calcium.trains import Trains
 from melanozoo.io import Column, Table
-from melanozoo.model.priors import UNIT_INTERVAL, Prior
-from melanozoo.model.protocol import (
+from melanozoo.model import (
+    UNIT_INTERVAL,
     Check,
     Citation,
-    Data,
-    Model,
+    FittedModel,
     Plot,
+    Prior,
     Priors,
     PriorSlot,
     Simulation,
     Variable,
+    ZooModel,
 )
+from melanozoo.model.posterior import Data
 from melanozoo.options import Option, Options
 from melanozoo.stats.arrays import pooled_draws
 
 if TYPE_CHECKING:
     from plotnine import ggplot
-
-    from melanozoo.model.fitted import FittedModel
 
 CITATIONS = (
     Citation("Powell J. Cell Signalling. PhD thesis (draft), University of Nottingham."),
@@ -121,7 +121,7 @@ def describe_intervals(fit: FittedModel) -> str:
     return " ".join([*sentences, f"A train's first spike was {first}, and {last}."])
 
 
-class CalciumModel(Model[Data]):
+class CalciumModel(ZooModel[Data]):
     citations: Sequence[Citation] = CITATIONS
     prediction_options = prediction.OPTIONS
 

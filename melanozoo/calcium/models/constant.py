@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -26,13 +25,8 @@ from melanozoo.calcium.stan_data import renewal_data, renewal_draw, renewal_star
 from melanozoo.calcium.trains import Trains
 from melanozoo.calcium.tree import renewal_tree
 from melanozoo.engines import sample_posterior
-from melanozoo.model.priors import lognormal
-from melanozoo.model.protocol import Priors, PriorSlot, Toy
-from melanozoo.model.run import Run, StanProblem
+from melanozoo.model import FittedModel, Priors, PriorSlot, Run, StanProblem, Toy, lognormal
 from melanozoo.stats.arrays import median_and_band, pooled_draws
-
-if TYPE_CHECKING:
-    from melanozoo.model.fitted import FittedModel
 
 
 class Constant(RenewalModel):

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -28,14 +27,21 @@ from melanozoo.calcium.stan_data import polyline_data, renewal_data, renewal_dra
 from melanozoo.calcium.trains import Trains
 from melanozoo.calcium.tree import renewal_tree
 from melanozoo.engines import sample_posterior
-from melanozoo.model.priors import POSITIVE, Prior, lognormal
-from melanozoo.model.protocol import Check, Priors, PriorSlot, Toy, Variable
-from melanozoo.model.run import Run, StanProblem
+from melanozoo.model import (
+    POSITIVE,
+    Check,
+    FittedModel,
+    Prior,
+    Priors,
+    PriorSlot,
+    Run,
+    StanProblem,
+    Toy,
+    Variable,
+    lognormal,
+)
 from melanozoo.stats.arrays import pooled_draws
 from melanozoo.stats.whitening import whitening_data
-
-if TYPE_CHECKING:
-    from melanozoo.model.fitted import FittedModel
 
 _ATTEMPTS = 3
 _LEADING = 32

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -26,15 +25,23 @@ from melanozoo.calcium.renewal import Renewal
 from melanozoo.engines import sample_posterior
 from melanozoo.errors import unknown_name
 from melanozoo.io import Column, Table
-from melanozoo.model.priors import REAL, Prior, lognormal
-from melanozoo.model.protocol import Check, Priors, PriorSlot, Simulation, Toy, Variable
-from melanozoo.model.run import Run, StanProblem
+from melanozoo.model import (
+    REAL,
+    Check,
+    FittedModel,
+    Prior,
+    Priors,
+    PriorSlot,
+    Run,
+    Simulation,
+    StanProblem,
+    Toy,
+    Variable,
+    lognormal,
+)
 from melanozoo.options import Options
 from melanozoo.phrases import counted
 from melanozoo.stats.arrays import pooled_draws
-
-if TYPE_CHECKING:
-    from melanozoo.model.fitted import FittedModel
 
 _CONDITION, _CELL = ("condition",), ("cell",)
 _SDS = {

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, fields
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -26,13 +25,9 @@ from melanozoo.calcium.simulate import WINDOW, simulation_options
 from melanozoo.calcium.trains import Trains, time_bins
 from melanozoo.calcium.tree import renewal_tree
 from melanozoo.io import Table
-from melanozoo.model.protocol import Check, Citation, Priors, Toy, Variable
-from melanozoo.model.run import Run
+from melanozoo.model import Check, Citation, FittedModel, Priors, Run, Toy, Variable
 from melanozoo.options import Option, Options, choice, integer, positive
 from melanozoo.stats.arrays import pooled_draws
-
-if TYPE_CHECKING:
-    from melanozoo.model.fitted import FittedModel
 
 
 @dataclass(frozen=True, kw_only=True)

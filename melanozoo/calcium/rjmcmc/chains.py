@@ -15,8 +15,7 @@ from melanozoo.calcium.rjmcmc.prior import StepPrior
 from melanozoo.calcium.rjmcmc.sampler import StepSampler
 from melanozoo.calcium.trains import Trains, time_bins
 from melanozoo.engines.workers import run_chains
-from melanozoo.model.protocol import Priors
-from melanozoo.model.run import Run
+from melanozoo.model import Priors, Run
 from melanozoo.stats.arrays import Array
 
 _FIRST_THIN = (5, 50)

@@ -10,7 +10,7 @@ from math import lgamma, log
 import numpy as np
 
 from melanozoo.calcium.curves import Steps
-from melanozoo.model.priors import Prior
+from melanozoo.model import Prior
 
 
 @dataclass(frozen=True)

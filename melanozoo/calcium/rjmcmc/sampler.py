@@ -23,7 +23,7 @@ from melanozoo.calcium.rjmcmc.prior import StepPrior, log_density_of
 from melanozoo.calcium.rjmcmc.proposals import NOTHING, Pauses, Tallies, Tally, approximate
 from melanozoo.calcium.rjmcmc.staircases import LONGEST_RUN, Staircases
 from melanozoo.calcium.trains import Trains
-from melanozoo.model.protocol import Priors
+from melanozoo.model import Priors
 
 _ITERATIONS_PER_SWEEP = 10
 _LOOKS = 20

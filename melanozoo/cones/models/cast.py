@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,15 +21,21 @@ from melanozoo.cones.simulate import SIZES, simulate_retina
 from melanozoo.cones.sta.reading import Arrays, read_arrays
 from melanozoo.errors import InputError
 from melanozoo.io import Column
-from melanozoo.model.protocol import Check, Citation, Model, Priors, Simulation, Toy, Variable
-from melanozoo.model.run import Run
+from melanozoo.model import (
+    Check,
+    Citation,
+    FittedModel,
+    Priors,
+    Run,
+    Simulation,
+    Toy,
+    Variable,
+    ZooModel,
+)
 from melanozoo.options import Options
 
-if TYPE_CHECKING:
-    from melanozoo.model.fitted import FittedModel
 
-
-class ConesCast(Model[StaSet]):
+class ConesCast(ZooModel[StaSet]):
     """Cone mosaic from spike-triggered averages, with the cells' weights integrated out."""
 
     name = "cones-cast"

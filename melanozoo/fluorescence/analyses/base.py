@@ -15,7 +15,7 @@ import pandas as pd
 from melanozoo.errors import InputError
 from melanozoo.fluorescence.data import ROGERSON, read_with_positions
 from melanozoo.io import READER_OPTIONS, Column, Table, write_csv
-from melanozoo.model.protocol import Plot
+from melanozoo.model import Plot
 from melanozoo.model.run import check_seed
 from melanozoo.options import Option, Options, integer, number, resolve_options
 from melanozoo.report.page import Findings, Link, Note, Page, Section, plot_section, write_page

@@ -30,8 +30,10 @@ from melanozoo.fluorescence.plots.design import design_plot
 from melanozoo.fluorescence.plots.equality import EQUALITY_PLOTS
 from melanozoo.fluorescence.plots.selection import SELECTION_PLOTS
 from melanozoo.io import Column, Table
+from melanozoo.model import Designs
 from melanozoo.model.run import check_count, check_seed
 from melanozoo.options import resolve_options
+from melanozoo.registry import get_model
 from melanozoo.report.figures import save_plot
 from melanozoo.report.proposal import NextProtocol, next_protocol
 from melanozoo.results.batch import Batch, open_saved
@@ -237,9 +239,9 @@ def design(
         opening = f"There is no fit in {folder} yet"
         is_empty = not folder.exists() or (folder.is_dir() and not any(folder.iterdir()))
         fit = None if is_empty else open_saved(folder)
-    if isinstance(fit, Fit) and fit.definition.design_options:
-        return next_protocol(fit, options, out)
-    if isinstance(fit, Batch) and next(iter(fit.values())).definition.design_options:
+    if isinstance(fit, Fit) and isinstance(fit.definition, Designs):
+        return next_protocol(fit.definition, fit, options, out)
+    if isinstance(fit, Batch) and isinstance(get_model(fit.model), Designs):
         raise InputError("A design is for one fit.", "Give one cell's fit or subfolder.")
     settings = resolve_options(DESIGN_OPTIONS, options)
     if fit is None:

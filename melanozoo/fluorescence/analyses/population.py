@@ -27,7 +27,7 @@ from melanozoo.fluorescence.effects.posterior import EffectPosterior
 from melanozoo.fluorescence.latent.mode import Estimate
 from melanozoo.fluorescence.warping import WARP, named_warp
 from melanozoo.io import Column, Table
-from melanozoo.model.fitted import FittedModel
+from melanozoo.model import FittedModel
 from melanozoo.options import Option, Options, list_of, text
 from melanozoo.phrases import counted, in_prose, listed
 from melanozoo.stats.arrays import Array, Indices, Mask

@@ -18,8 +18,7 @@ from melanozoo.fluorescence.latent.mode import LARGEST_RATIO
 from melanozoo.fluorescence.trials.regression import TrialRegression
 from melanozoo.fluorescence.trials.samples import Trials
 from melanozoo.fluorescence.trials.terms import NO_VARIATION, Variation
-from melanozoo.model.priors import POSITIVE, Prior, lognormal
-from melanozoo.model.protocol import Priors
+from melanozoo.model import POSITIVE, Prior, Priors, lognormal
 from melanozoo.stats.arrays import Array, Indices
 from melanozoo.stats.laplace import curvature
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -20,11 +19,9 @@ from melanozoo.fluorescence.effects.mode import (
 )
 from melanozoo.fluorescence.trials.samples import Trials
 from melanozoo.fluorescence.trials.terms import Variation
+from melanozoo.model import FittedModel
 from melanozoo.stats.arrays import Array, spread_over
 from melanozoo.stats.mixture import Mixture
-
-if TYPE_CHECKING:
-    from melanozoo.model.fitted import FittedModel
 
 _COMPONENTS = 40
 

@@ -15,8 +15,7 @@ from melanozoo.fluorescence.effects.mode import Observations, Weights, in_chunks
 from melanozoo.fluorescence.effects.posterior import effect_at, input_grid
 from melanozoo.fluorescence.trials.samples import Trials
 from melanozoo.fluorescence.trials.terms import Variation
-from melanozoo.model.findings import estimate
-from melanozoo.model.fitted import FittedModel
+from melanozoo.model import FittedModel, estimate
 from melanozoo.phrases import in_prose
 from melanozoo.stats.arrays import QUANTILES, Array, Indices, pooled_draws
 

@@ -18,8 +18,7 @@ from melanozoo.fluorescence.effects.mode import (
 )
 from melanozoo.fluorescence.sampling import WhitenedSampler, gain_contrasts, trial_data, whitening
 from melanozoo.fluorescence.trials.mode import TrialMode
-from melanozoo.model.protocol import Priors
-from melanozoo.model.run import Run
+from melanozoo.model import Priors, Run
 from melanozoo.stats.arrays import Array
 
 SCALES = ("effect_sd", "column_lengthscale", "noise_sd")

@@ -3,17 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from melanozoo.fluorescence.latent.mode import HYPERPARAMETERS, LARGEST_RATIO, Estimate
 from melanozoo.fluorescence.latent.posterior import LatentPosterior
-from melanozoo.model.protocol import Check
+from melanozoo.model import Check, FittedModel
 from melanozoo.stats.gp_bumps import Regression, Signal
-
-if TYPE_CHECKING:
-    from melanozoo.model.fitted import FittedModel
 
 _LARGEST_SERIES_ERROR = 0.15
 _LARGEST_LOST_VARIANCE = 0.02

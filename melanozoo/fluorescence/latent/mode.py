@@ -16,8 +16,7 @@ from melanozoo.fluorescence.trials.mode import log_scale_density
 from melanozoo.fluorescence.trials.samples import Trials
 from melanozoo.fluorescence.trials.terms import Variation
 from melanozoo.fluorescence.warping import Warp
-from melanozoo.model.priors import POSITIVE, Prior, lognormal
-from melanozoo.model.protocol import Priors
+from melanozoo.model import POSITIVE, Prior, Priors, lognormal
 from melanozoo.stats.arrays import Array, Indices
 from melanozoo.stats.frames import Frames
 from melanozoo.stats.gp_bumps import BUMPS_PER_LENGTHSCALE, Bumps, Regression, Signal

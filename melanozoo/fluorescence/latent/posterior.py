@@ -22,7 +22,7 @@ from melanozoo.fluorescence.latent.mode import (
 from melanozoo.fluorescence.trials.samples import Trials
 from melanozoo.fluorescence.trials.terms import Variation
 from melanozoo.fluorescence.warping import Warp
-from melanozoo.model.fitted import FittedModel
+from melanozoo.model import FittedModel
 from melanozoo.options import Options
 from melanozoo.stats.ar1 import Ar1
 from melanozoo.stats.arrays import Array, Indices, pooled_draws, spread_over

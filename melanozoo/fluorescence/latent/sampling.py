@@ -13,8 +13,7 @@ from melanozoo.fluorescence.latent.mode import HYPERPARAMETERS, Estimate, Latent
 from melanozoo.fluorescence.sampling import WhitenedSampler, trial_data, whitening
 from melanozoo.fluorescence.trials.mode import TrialMode
 from melanozoo.fluorescence.trials.samples import Trials
-from melanozoo.model.protocol import Priors
-from melanozoo.model.run import Run
+from melanozoo.model import Priors, Run
 from melanozoo.stats.arrays import Array, spread_over
 from melanozoo.stats.frames import Frames
 from melanozoo.stats.gp_bumps import (

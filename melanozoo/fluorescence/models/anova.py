@@ -53,9 +53,17 @@ from melanozoo.fluorescence.trials.terms import (
 )
 from melanozoo.fluorescence.trials.wording import trial_finding, trial_methods, trial_table
 from melanozoo.io import Column, Table
-from melanozoo.model.fitted import FittedModel
-from melanozoo.model.protocol import Check, Priors, PriorSlot, Simulation, Toy, Variable
-from melanozoo.model.run import Run, StanProblem
+from melanozoo.model import (
+    Check,
+    FittedModel,
+    Priors,
+    PriorSlot,
+    Run,
+    Simulation,
+    StanProblem,
+    Toy,
+    Variable,
+)
 from melanozoo.options import Options, integer
 from melanozoo.stats.arrays import Indices
 from melanozoo.stats.mixture import Mixture

@@ -22,10 +22,18 @@ from melanozoo.fluorescence.trials.samples import Trials
 from melanozoo.fluorescence.trials.terms import TRIAL_SDS, Variation, terms_of
 from melanozoo.fluorescence.trials.wording import trial_notes
 from melanozoo.io import Table
-from melanozoo.model.fitted import FittedModel
-from melanozoo.model.protocol import Check, Citation, Model, Priors, Variable
-from melanozoo.model.run import Run
-from melanozoo.model.tree import build_tree, label_draws
+from melanozoo.model import (
+    Check,
+    Citation,
+    FittedModel,
+    Predicts,
+    Priors,
+    Run,
+    Variable,
+    ZooModel,
+    build_tree,
+    label_draws,
+)
 from melanozoo.options import Option, Options, choice, flag, integer
 from melanozoo.stats.arrays import Array, Indices
 from melanozoo.stats.mixture import Mixture
@@ -86,7 +94,7 @@ class RoiData:
 Data = TypeVar("Data", bound=RoiData)
 
 
-class FluorescenceModel(Model[Data]):
+class FluorescenceModel(ZooModel[Data], Predicts):
     rounds_large_fits = True
     citations: tuple[Citation, ...] = (ROGERSON,)
     prediction_options = (

@@ -47,18 +47,19 @@ from melanozoo.fluorescence.trials.terms import (
 from melanozoo.fluorescence.trials.wording import trial_finding, trial_methods, trial_table
 from melanozoo.fluorescence.warping import WARP, Warp, is_warped, named_warp
 from melanozoo.io import Column, Table
-from melanozoo.model.findings import estimate
-from melanozoo.model.fitted import FittedModel
-from melanozoo.model.protocol import (
+from melanozoo.model import (
     Check,
     Citation,
+    FittedModel,
     Priors,
     PriorSlot,
+    Run,
     Simulation,
+    StanProblem,
     Toy,
     Variable,
+    estimate,
 )
-from melanozoo.model.run import Run, StanProblem
 from melanozoo.options import Option, Options, choice, number
 from melanozoo.phrases import counted
 from melanozoo.stats.arrays import QUANTILES, Array

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 import plotnine as p9
@@ -21,12 +19,9 @@ from melanozoo.fluorescence.plots.shared import (
 )
 from melanozoo.fluorescence.trials.samples import Trials
 from melanozoo.fluorescence.trials.terms import Variation
-from melanozoo.model.protocol import Plot
+from melanozoo.model import FittedModel, Plot
 from melanozoo.report import theme
 from melanozoo.stats.mixture import normal_band
-
-if TYPE_CHECKING:
-    from melanozoo.model.fitted import FittedModel
 
 
 def _predictive(fit: FittedModel) -> p9.ggplot:

@@ -13,7 +13,7 @@ from melanozoo.fluorescence.analyses.population import Population
 from melanozoo.fluorescence.analyses.responsiveness import Responsiveness
 from melanozoo.fluorescence.plots.field import field_map
 from melanozoo.fluorescence.plots.shared import some_rows
-from melanozoo.model.protocol import Plot
+from melanozoo.model import Plot
 from melanozoo.phrases import counted
 from melanozoo.report import theme
 from melanozoo.stats.arrays import Array, spread_over

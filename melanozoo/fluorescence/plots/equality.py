@@ -9,7 +9,7 @@ import plotnine as p9
 from melanozoo.fluorescence.analyses.equality import Equality
 from melanozoo.fluorescence.classical import classical_band
 from melanozoo.fluorescence.plots.shared import compared_curves, some_rows
-from melanozoo.model.protocol import Plot
+from melanozoo.model import Plot
 from melanozoo.report import theme
 from melanozoo.stats.mixture import normal_band
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import plotnine as p9
 
-from melanozoo.model.protocol import Plot
+from melanozoo.model import Plot
 from melanozoo.report import theme
 
 _WHEEL = [theme.BLUE, theme.GREEN, theme.ORANGE, theme.PURPLE]

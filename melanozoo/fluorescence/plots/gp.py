@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -19,12 +18,9 @@ from melanozoo.fluorescence.plots.shared import (
     some_rows,
 )
 from melanozoo.fluorescence.warping import is_warped
-from melanozoo.model.protocol import Plot
+from melanozoo.model import FittedModel, Plot
 from melanozoo.report import theme
 from melanozoo.stats.arrays import spread_over
-
-if TYPE_CHECKING:
-    from melanozoo.model.fitted import FittedModel
 
 _CLOSE_UP_LENGTHSCALES = 50
 _MOST_RESPONSES = 10

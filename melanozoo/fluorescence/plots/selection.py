@@ -6,7 +6,7 @@ import pandas as pd
 import plotnine as p9
 
 from melanozoo.fluorescence.analyses.selection import Selection
-from melanozoo.model.protocol import Plot
+from melanozoo.model import Plot
 from melanozoo.report import theme
 
 

@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import plotnine as p9
 
 from melanozoo.fluorescence.trials.samples import Trials
-from melanozoo.model.protocol import Plot
+from melanozoo.model import FittedModel, Plot
 from melanozoo.report import theme
 from melanozoo.stats.arrays import Z_95, spread_over
-
-if TYPE_CHECKING:
-    from melanozoo.model.fitted import FittedModel
 
 _MOST_POINTS = 6000
 MOST_PANELS = 12

@@ -20,8 +20,7 @@ from melanozoo.fluorescence.trials.artefacts import artefacts_behind_gains, find
 from melanozoo.fluorescence.trials.regression import TrialRegression
 from melanozoo.fluorescence.trials.samples import Trials
 from melanozoo.fluorescence.trials.terms import NO_VARIATION, TRIAL_SDS, Variation
-from melanozoo.model.priors import Prior
-from melanozoo.model.protocol import Priors
+from melanozoo.model import Prior, Priors
 from melanozoo.stats.arrays import Array
 from melanozoo.stats.line_search import peak_near
 

@@ -15,7 +15,7 @@ from scipy import sparse
 from melanozoo.fluorescence.data import frame_interval
 from melanozoo.fluorescence.groups import draws_group
 from melanozoo.fluorescence.trials.terms import Variation
-from melanozoo.model.fitted import FittedModel
+from melanozoo.model import FittedModel
 from melanozoo.stats.ar1 import Ar1, Succession
 from melanozoo.stats.arrays import Array, Indices, Mask
 from melanozoo.stats.mixture import Mixture, normal_log_density

@@ -9,9 +9,7 @@ from typing import Any
 import numpy as np
 
 from melanozoo.fluorescence.data import RoiSamples
-from melanozoo.model.fitted import FittedModel
-from melanozoo.model.priors import UNIT_INTERVAL, Prior, lognormal
-from melanozoo.model.protocol import PriorSlot, Variable
+from melanozoo.model import UNIT_INTERVAL, FittedModel, Prior, PriorSlot, Variable, lognormal
 from melanozoo.stats.arrays import Array, pooled_draws
 
 TRIAL_SDS = ("gain_sd", "offset_sd", "slope_sd")

@@ -7,8 +7,7 @@ import pandas as pd
 
 from melanozoo.fluorescence.trials.samples import Trials
 from melanozoo.fluorescence.trials.terms import DEVIATIONS
-from melanozoo.model.findings import estimate
-from melanozoo.model.fitted import FittedModel
+from melanozoo.model import FittedModel, estimate
 from melanozoo.phrases import counted, in_prose
 from melanozoo.stats.arrays import pooled_draws
 

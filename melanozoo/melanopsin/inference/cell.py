@@ -15,8 +15,7 @@ from melanozoo.melanopsin.kinetics.ordering import relabellings
 from melanozoo.melanopsin.kinetics.rates import Scheme
 from melanozoo.melanopsin.recording.bins import BinnedCell
 from melanozoo.melanopsin.recording.light import Stretches
-from melanozoo.model.priors import POSITIVE, Prior
-from melanozoo.model.protocol import Priors
+from melanozoo.model import POSITIVE, Prior, Priors
 from melanozoo.population.hierarchy import LogNormals
 from melanozoo.stats.arrays import Array, Indices, Mask
 

@@ -11,8 +11,7 @@ from melanozoo.melanopsin.inference.problem import KineticProblem
 from melanozoo.melanopsin.inference.sampling import hierarchy_of, pilots_of, surveyed_cells
 from melanozoo.melanopsin.inference.stan_data import Values, stan_data, start_at
 from melanozoo.melanopsin.inference.surveyed_cell import SurveyedCell
-from melanozoo.model.protocol import Priors
-from melanozoo.model.run import Run, Stages, StanProblem
+from melanozoo.model import Priors, Run, Stages, StanProblem
 from melanozoo.population.spreading import CellWorkers
 from melanozoo.population.stages import both_stages
 from melanozoo.stats.arrays import Array

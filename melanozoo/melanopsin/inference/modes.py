@@ -19,7 +19,7 @@ from melanozoo.melanopsin.inference.stan_data import (
     start_at,
 )
 from melanozoo.melanopsin.kinetics.mirror import lag_exchanged, mirrored
-from melanozoo.model.run import Run, StanProblem
+from melanozoo.model import Run, StanProblem
 from melanozoo.population.interim import SEARCH_DEPTH, Pilot, pilot_draws
 from melanozoo.stats.arrays import Array
 from melanozoo.stats.laplace import Laplace

@@ -7,7 +7,7 @@ import numpy as np
 from melanozoo.melanopsin.inference.problem import KineticProblem
 from melanozoo.melanopsin.kinetics.rates import COEFFICIENTS
 from melanozoo.melanopsin.recording.photocurrents import Photocurrents
-from melanozoo.model.priors import Prior, lognormal
+from melanozoo.model import Prior, lognormal
 
 _RATE_LOG_SD = 2.0  # 95% within a factor of 50
 _RELAXATIONS_IN_STRETCH = {"on": 10.0, "off": 3.0, "to_e": 3.0, "from_e": 3.0}

@@ -17,8 +17,7 @@ from melanozoo.melanopsin.inference.priors import spread_slot
 from melanozoo.melanopsin.inference.problem import KineticProblem
 from melanozoo.melanopsin.inference.surveyed_cell import SurveyedCell
 from melanozoo.melanopsin.kinetics.pulse_response import standard_pulse
-from melanozoo.model.protocol import Priors
-from melanozoo.model.run import Run
+from melanozoo.model import Priors, Run
 from melanozoo.population.cell import CellResults
 from melanozoo.population.convergence import CellMixing
 from melanozoo.population.hierarchy import Hierarchy

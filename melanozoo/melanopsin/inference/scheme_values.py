@@ -9,7 +9,7 @@ from melanozoo.melanopsin.inference.problem import KineticProblem, exercised
 from melanozoo.melanopsin.kinetics.photocycle import HALF, Photocycle, odds_name
 from melanozoo.melanopsin.kinetics.scheme_file import Diagram, Rate, parse_diagram, scheme_text
 from melanozoo.melanopsin.recording.photocurrents import Photocurrents
-from melanozoo.model.priors import Prior, lognormal
+from melanozoo.model import Prior, lognormal
 from melanozoo.options import Options
 from melanozoo.phrases import in_prose
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from melanozoo.melanopsin.declarations import RIG_NAMES
 from melanozoo.melanopsin.inference.cell import CellProblem
-from melanozoo.model.priors import UNUSED
+from melanozoo.model import UNUSED
 from melanozoo.stats.arrays import Array
 
 Values = dict[str, Any]

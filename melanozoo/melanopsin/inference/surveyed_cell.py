@@ -17,8 +17,7 @@ from melanozoo.melanopsin.kinetics.derived import derived
 from melanozoo.melanopsin.kinetics.ordering import in_order
 from melanozoo.melanopsin.kinetics.photocycle import HALF, Photocycle
 from melanozoo.melanopsin.recording.light import Stretches
-from melanozoo.model.priors import Prior
-from melanozoo.model.run import Run, StanProblem
+from melanozoo.model import Prior, Run, StanProblem
 from melanozoo.population.cell import CellResults
 from melanozoo.stats.arrays import Array
 

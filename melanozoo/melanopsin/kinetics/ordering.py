@@ -8,7 +8,7 @@ import numpy as np
 
 from melanozoo.melanopsin.kinetics.photocycle import Photocycle, odds_name
 from melanozoo.melanopsin.kinetics.rates import Scheme
-from melanozoo.model.protocol import Priors
+from melanozoo.model import Priors
 from melanozoo.stats.arrays import Array, Indices
 
 

@@ -23,18 +23,25 @@ from melanozoo.melanopsin.results.checks import check_fit
 from melanozoo.melanopsin.results.posterior import fit_tree
 from melanozoo.melanopsin.results.shrinkage import shrinkage_tables
 from melanozoo.melanopsin.results.trace_plots import prediction_plot
-from melanozoo.model.protocol import Check, Citation, Model, Priors, Proposal
-from melanozoo.model.run import Run, Stages, StanProblem
+from melanozoo.model import (
+    Check,
+    Citation,
+    FittedModel,
+    Priors,
+    Proposal,
+    Run,
+    Stages,
+    StanProblem,
+    ZooModel,
+)
 from melanozoo.options import Options
 from melanozoo.population.convergence import cell_checks
 
 if TYPE_CHECKING:
     from plotnine import ggplot
 
-    from melanozoo.model.fitted import FittedModel
 
-
-class MelanopsinModel(Model[KineticProblem]):
+class MelanopsinModel(ZooModel[KineticProblem]):
     samples_cells_apart = True
     rounds_large_fits = True
     citations: Sequence[Citation] = (declarations.PAPER,)

@@ -12,8 +12,7 @@ from melanozoo.melanopsin.models.base import MelanopsinModel
 from melanozoo.melanopsin.recording.photocurrents import Photocurrents
 from melanozoo.melanopsin.results import plots
 from melanozoo.melanopsin.simulate import simulate_cells, simulation_options
-from melanozoo.model.protocol import Priors, Simulation, Toy
-from melanozoo.model.run import Run, StanProblem
+from melanozoo.model import Priors, Run, Simulation, StanProblem, Toy
 from melanozoo.options import Option, Options, integer
 
 # The paper's human population, from %/s to rates. It prints none for mouse: those are invented.

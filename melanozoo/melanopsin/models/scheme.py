@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -21,12 +21,9 @@ from melanozoo.melanopsin.results.curves import scheme_from
 from melanozoo.melanopsin.results.scheme_plots import DIAGRAM, OCCUPANCY
 from melanozoo.melanopsin.simulate import simulation_options
 from melanozoo.melanopsin.simulate_scheme import simulate_scheme
-from melanozoo.model.protocol import Citation, Priors, PriorSlot, Simulation, Toy, Variable
+from melanozoo.model import Citation, FittedModel, Priors, PriorSlot, Simulation, Toy, Variable
 from melanozoo.options import Option, Options, choice, integer, list_of, positive, text
 from melanozoo.phrases import in_prose
-
-if TYPE_CHECKING:
-    from melanozoo.model.fitted import FittedModel
 
 SCHEME = Option(
     "scheme", "four-state", text, f"The path of a scheme file, or one of: {', '.join(PRESETS)}."

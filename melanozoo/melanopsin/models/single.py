@@ -11,7 +11,7 @@ from melanozoo.melanopsin.models.base import MelanopsinModel
 from melanozoo.melanopsin.recording.photocurrents import Photocurrents
 from melanozoo.melanopsin.results import plots
 from melanozoo.melanopsin.simulate import simulate_cells, simulation_options
-from melanozoo.model.protocol import Simulation, Toy
+from melanozoo.model import Simulation, Toy
 from melanozoo.options import Options
 
 # The paper's first cell, from %/s to rates

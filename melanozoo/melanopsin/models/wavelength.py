@@ -14,7 +14,7 @@ from melanozoo.melanopsin.models.base import MelanopsinModel
 from melanozoo.melanopsin.recording.photocurrents import LONE_SPECIES, Photocurrents
 from melanozoo.melanopsin.results import plots
 from melanozoo.melanopsin.simulate import Light, simulate_cells, simulation_options, tuned_rates
-from melanozoo.model.protocol import Citation, PriorSlot, Simulation, Toy, Variable
+from melanozoo.model import Citation, PriorSlot, Simulation, Toy, Variable
 from melanozoo.options import Option, Options, choice, integer
 from melanozoo.phrases import counted
 

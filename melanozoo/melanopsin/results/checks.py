@@ -13,8 +13,7 @@ import pandas as pd
 
 from melanozoo.melanopsin.recording.light import Stretches
 from melanozoo.melanopsin.results.samples import PlottedSamples
-from melanozoo.model.fitted import FittedModel
-from melanozoo.model.protocol import Check
+from melanozoo.model import Check, FittedModel
 from melanozoo.phrases import in_prose
 from melanozoo.stats.arrays import Array
 from melanozoo.stats.residuals import FALSE_ALARMS, Misfit, measure_misfit, power_limits

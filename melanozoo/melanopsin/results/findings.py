@@ -2,18 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import xarray as xr
 
 from melanozoo.melanopsin.kinetics.pulse_response import standard_pulse
 from melanozoo.melanopsin.recording.light import Stretches
-from melanozoo.model.findings import differs, estimate, ratio_sentence, three_digits
+from melanozoo.model import FittedModel, differs, estimate, ratio_sentence, three_digits
 from melanozoo.phrases import counted, in_prose
-
-if TYPE_CHECKING:
-    from melanozoo.model.fitted import FittedModel
 
 _MOST_GROUPS = 3
 _SAGS_BELOW = 0.97

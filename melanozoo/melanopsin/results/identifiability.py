@@ -8,8 +8,7 @@ import numpy as np
 
 from melanozoo.melanopsin.kinetics.mirror import lag_is_slower, switches_on_faster
 from melanozoo.melanopsin.results.curves import CellDraws
-from melanozoo.model.priors import POSITIVE
-from melanozoo.model.protocol import Priors
+from melanozoo.model import POSITIVE, Priors
 from melanozoo.phrases import in_prose
 from melanozoo.stats.identifiability import CENTRAL_90, TANGLED_BEYOND, tangled_pairs, width_ratio
 

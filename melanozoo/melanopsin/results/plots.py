@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from melanozoo.melanopsin.results import population_plots, trace_plots
-from melanozoo.model.protocol import Plot
+from melanozoo.model import Plot
 
 PREDICTIVE = Plot(
     "predictive",

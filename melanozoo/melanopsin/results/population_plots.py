@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,11 +12,9 @@ from melanozoo.melanopsin.kinetics.spectra import DIRECTIONS, SpectralScheme
 from melanozoo.melanopsin.recording.light import Stretches
 from melanozoo.melanopsin.results.curves import kinetic_draws, scheme_from
 from melanozoo.melanopsin.results.shrinkage import cell_rates
+from melanozoo.model import FittedModel
 from melanozoo.report import theme
 from melanozoo.stats.arrays import Array, spread_over
-
-if TYPE_CHECKING:
-    from melanozoo.model.fitted import FittedModel
 
 _QUANTILES = {"q2.5": 0.025, "q25": 0.25, "median": 0.5, "q75": 0.75, "q97.5": 0.975}
 

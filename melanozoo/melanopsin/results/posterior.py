@@ -16,9 +16,7 @@ from melanozoo.melanopsin.kinetics.ordering import in_order
 from melanozoo.melanopsin.kinetics.spectra import template_width
 from melanozoo.melanopsin.results import identifiability, samples, wording
 from melanozoo.melanopsin.results.curves import CellDraws
-from melanozoo.model.protocol import Priors, Variable
-from melanozoo.model.run import Run
-from melanozoo.model.tree import build_tree, label_draws
+from melanozoo.model import Priors, Run, Variable, build_tree, label_draws
 from melanozoo.population.joint import Population
 from melanozoo.stats.arrays import Array
 

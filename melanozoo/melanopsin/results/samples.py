@@ -6,7 +6,7 @@ import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -15,10 +15,8 @@ from melanozoo.melanopsin.inference.problem import KineticProblem
 from melanozoo.melanopsin.recording.light import Stretches
 from melanozoo.melanopsin.recording.photocurrents import Photocurrents
 from melanozoo.melanopsin.results.curves import CellDraws, with_noise
+from melanozoo.model import FittedModel
 from melanozoo.stats.arrays import Array, spread_over
-
-if TYPE_CHECKING:
-    from melanozoo.model.fitted import FittedModel
 
 MOST_STORED = 1_000_000
 """Samples in `observed_data`. Beyond it only the shown ones are kept, with a digest of all."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -11,11 +11,8 @@ import plotnine as p9
 from melanozoo.melanopsin.kinetics.photocycle import Photocycle
 from melanozoo.melanopsin.recording.light import Stretches
 from melanozoo.melanopsin.results.curves import CellDraws, kinetic_draws, scheme_from
-from melanozoo.model.protocol import Plot
+from melanozoo.model import FittedModel, Plot
 from melanozoo.report import theme
-
-if TYPE_CHECKING:
-    from melanozoo.model.fitted import FittedModel
 
 _DRAWS, _POINTS = 200, 600
 _WIDTH = 1.7  # of the ring of states, over its height

@@ -2,15 +2,11 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
+from melanozoo.model import FittedModel
 from melanozoo.stats.arrays import median_and_band, pooled_draws
-
-if TYPE_CHECKING:
-    from melanozoo.model.fitted import FittedModel
 
 
 def cell_rates(fit: FittedModel) -> pd.DataFrame:

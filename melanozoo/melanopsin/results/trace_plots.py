@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,11 +13,9 @@ from melanozoo.melanopsin.predict import bands, new_cells
 from melanozoo.melanopsin.recording.light import Stretches, find_stretches
 from melanozoo.melanopsin.recording.sweeps import label_codes
 from melanozoo.melanopsin.results.samples import PlottedSamples
+from melanozoo.model import FittedModel
 from melanozoo.report import theme
 from melanozoo.stats.arrays import Array, spread_over
-
-if TYPE_CHECKING:
-    from melanozoo.model.fitted import FittedModel
 
 MOST_PANELS = 30
 _MOST_POINTS = 30_000

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from melanozoo.melanopsin.inference.problem import KineticProblem, exercised
@@ -11,11 +9,9 @@ from melanozoo.melanopsin.kinetics.pulse_response import standard_pulse
 from melanozoo.melanopsin.recording.light import Stretches
 from melanozoo.melanopsin.recording.photocurrents import Photocurrents
 from melanozoo.melanopsin.results.curves import CellDraws
+from melanozoo.model import FittedModel
 from melanozoo.phrases import counted, in_prose
 from melanozoo.population import convergence
-
-if TYPE_CHECKING:
-    from melanozoo.model.fitted import FittedModel
 
 
 def recording_notes(problem: KineticProblem, shown: int) -> list[str]:

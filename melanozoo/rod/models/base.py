@@ -13,10 +13,19 @@ import xarray as xr
 
 from melanozoo.engines import sample_posterior
 from melanozoo.io import Column, Table
-from melanozoo.model.priors import Prior, lognormal
-from melanozoo.model.protocol import Check, Citation, Model, Priors
-from melanozoo.model.run import Run, StanProblem
-from melanozoo.model.tree import build_tree, label_draws
+from melanozoo.model import (
+    Check,
+    Citation,
+    FittedModel,
+    Prior,
+    Priors,
+    Run,
+    StanProblem,
+    ZooModel,
+    build_tree,
+    label_draws,
+    lognormal,
+)
 from melanozoo.options import Options
 from melanozoo.rod import checks, findings, identifiability, plots, prediction
 from melanozoo.rod.biochemistry import TABLE_1
@@ -31,13 +40,11 @@ from melanozoo.rod.solver import Mechanism
 if TYPE_CHECKING:
     from plotnine import ggplot
 
-    from melanozoo.model.fitted import FittedModel
-
 
 _RATE_LOG_SD = 1.25  # puts a mouse rod's rates within two standard deviations of Table 1
 
 
-class RodModel(Model[ResponseFamily]):
+class RodModel(ZooModel[ResponseFamily]):
     citations = (
         Citation(
             "Houillon A, Bessière P, Droulez J (2010). The probabilistic cell: implementation of a "

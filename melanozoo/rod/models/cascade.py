@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from melanozoo.errors import InputError
 from melanozoo.io import Table
-from melanozoo.model.priors import lognormal
-from melanozoo.model.protocol import Priors, Simulation, Toy, Variable
+from melanozoo.model import FittedModel, Priors, Simulation, Toy, Variable, lognormal
 from melanozoo.options import Option, Options, choice, flag
 from melanozoo.rod import declarations as shared
 from melanozoo.rod import simulate
@@ -22,9 +21,6 @@ from melanozoo.rod.models.base import RodModel
 from melanozoo.rod.solver import Mechanism, Values
 from melanozoo.rod.stepping import cgmp_fall, current_fall
 from melanozoo.stats.arrays import Array
-
-if TYPE_CHECKING:
-    from melanozoo.model.fitted import FittedModel
 
 _EXTENDED = "(cascade=extended)"
 _OWN = (

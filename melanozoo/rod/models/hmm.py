@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from melanozoo.model.priors import lognormal
-from melanozoo.model.protocol import Priors, Simulation, Toy, Variable
+from melanozoo.model import FittedModel, Priors, Simulation, Toy, Variable, lognormal
 from melanozoo.options import Option, Options, between, choice
 from melanozoo.rod import declarations as shared
 from melanozoo.rod import filtering, simulate
@@ -20,9 +19,6 @@ from melanozoo.rod.models.base import RodModel
 from melanozoo.rod.solver import Mechanism, Values
 from melanozoo.rod.stepping import odds_fall
 from melanozoo.stats.arrays import Array
-
-if TYPE_CHECKING:
-    from melanozoo.model.fitted import FittedModel
 
 _TRANSITIONS = (
     Variable("t01", (), "per step", "Expected chance of state 0 turning to 1.", headline=True),

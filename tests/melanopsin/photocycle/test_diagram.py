@@ -5,7 +5,7 @@ import melanozoo as mz
 from melanozoo.melanopsin.kinetics.ordering import in_order, relabellings
 from melanozoo.melanopsin.kinetics.photocycle import Photocycle
 from melanozoo.melanopsin.kinetics.scheme_file import PRESETS, parse_diagram, scheme_text
-from melanozoo.model.priors import lognormal
+from melanozoo.model import lognormal
 from tests.melanopsin.photocycle.support import TWINS, written
 from tests.melanopsin.support import prepared
 

@@ -7,7 +7,7 @@ from scipy.special import softmax
 
 from melanozoo.melanopsin.inference import modes as cell_modes
 from melanozoo.melanopsin.inference.cell import cell_problems
-from melanozoo.model.run import Run
+from melanozoo.model import Run
 from melanozoo.stats.laplace import optimise
 from melanozoo.stats.modes import distinct, with_exchanges
 from tests.melanopsin.support import prepared

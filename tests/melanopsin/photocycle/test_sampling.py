@@ -6,7 +6,7 @@ import pytest
 import melanozoo as mz
 from melanozoo.engines import Density
 from melanozoo.melanopsin.inference.sampling import surveyed_cells
-from melanozoo.model.run import Run
+from melanozoo.model import Run
 from melanozoo.population.spreading import CellWorkers
 from tests.melanopsin.photocycle.support import TWINS, written
 from tests.melanopsin.support import awkward_recording, prepared, quick_fit
