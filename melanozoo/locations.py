@@ -8,18 +8,18 @@ from typing import Any
 
 import platformdirs
 
-_PACKAGE = Path(__file__).parent
+PACKAGE = Path(__file__).parent
 
 
 def shipped(folder: str) -> Path:
     """`stan` or `data`: inside the package in a wheel, beside it in a checkout."""
-    in_wheel = _PACKAGE / "_shipped" / folder
-    return in_wheel if in_wheel.is_dir() else _PACKAGE.parent / folder
+    in_wheel = PACKAGE / "_shipped" / folder
+    return in_wheel if in_wheel.is_dir() else PACKAGE.parent / folder
 
 
 def checkout_cmdstan() -> Path:
     """Where `make cmdstan` puts conda-forge's CmdStan."""
-    return _PACKAGE.parent / ".cmdstan" / "bin" / "cmdstan"
+    return PACKAGE.parent / ".cmdstan" / "bin" / "cmdstan"
 
 
 def cache(*parts: str) -> Path:

@@ -4,6 +4,7 @@ import ast
 import graphlib
 import subprocess
 import sys
+from collections import Counter
 
 import pytest
 
@@ -26,6 +27,16 @@ FLOORS = [
     {"cli", "extend", "__init__"},
     {"__main__"},
 ]
+# Inside a family, names on one floor may import each other.
+FAMILY_FLOORS = [
+    {"recording", "kinetics", "renewal", "gp", "cascade", "mosaic"},
+    {"inference"},
+    {"results"},
+    {"simulate", "predict", "design"},
+    {"models"},
+    {"analyses", "detection"},
+]
+IO_FLOORS = []
 
 
 def imported_names(path):
@@ -86,6 +97,30 @@ def test_imports_point_down():
         for used in outside(room(file), IMPORTS[file])
         if floor[room(used)] >= floor[room(file)]
     ]
+
+
+def test_inside_a_family_and_inside_io_they_point_down_too():
+    def floor(file):
+        package, name = file.split("/")[:2]
+        floors = IO_FLOORS if package == "io" else FAMILY_FLOORS
+        return next(number for number, names in enumerate(floors) if name in names)
+
+    assert not [
+        (file, used)
+        for file in IMPORTS
+        for used in IMPORTS[file]
+        if room(file) == room(used) in {"io", *FAMILIES} and floor(used) > floor(file)
+    ]
+
+
+@pytest.mark.parametrize("family", sorted(FAMILIES))
+def test_every_family_has_the_same_rooms(family):
+    rooms = {file.split("/")[1] for file in IMPORTS if room(file) == family}
+    assert rooms >= {"models", "recording", "inference", "results", "simulate"}
+
+
+def test_no_folder_has_over_sixteen_modules():
+    assert max(Counter(file.rpartition("/")[0] for file in IMPORTS).values()) <= 16
 
 
 def test_no_files_import_each_other_in_a_circle():

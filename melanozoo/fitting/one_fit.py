@@ -26,7 +26,7 @@ from melanozoo.engines.workers import one_blas_thread
 from melanozoo.errors import InputError, unknown_name
 from melanozoo.fitting.datasets import Dataset
 from melanozoo.fitting.progress import Console
-from melanozoo.locations import cache, shipped
+from melanozoo.locations import PACKAGE, cache, shipped
 from melanozoo.model import Model, Prior, Priors, Run, fill_unit
 from melanozoo.options import Options
 from melanozoo.report.html_report import REPORT
@@ -174,12 +174,13 @@ def _library_versions() -> dict[str, str]:
 @functools.cache
 def code_hash(model_class: type) -> str:
     """Of the package and the model, which can change between installs under one version number."""
-    package = Path(__file__).parents[1]
-    files = {*package.rglob("*.py"), *shipped("stan").rglob("*.stan")}
+    files = {path for folder in (PACKAGE, shipped("stan")) for path in folder.rglob("*")}
     source = getattr(sys.modules.get(model_class.__module__), "__file__", None)
-    if source is not None and not Path(source).is_relative_to(package):
+    if source is not None and not Path(source).is_relative_to(PACKAGE):
         files |= {*Path(source).parent.rglob("*.py"), *Path(source).parent.glob("*.stan")}
-    return __version__ + _hash_files(sorted(files))
+    return __version__ + _hash_files(
+        sorted(f for f in files if f.is_file() and "__pycache__" not in f.parts)
+    )
 
 
 def _hash_files(paths: list[Path]) -> str:

@@ -56,6 +56,19 @@ def test_the_mode_of_a_normal_has_its_centre_and_covariance(ridge):
     np.testing.assert_allclose(whitened, np.eye(30), atol=0.1)
 
 
+def test_a_known_mode_and_metric_take_the_place_of_the_search(tmp_path, monkeypatch):
+    centre, sd = np.arange(8.0), np.geomspace(1e-4, 1, 8)
+    data = {"N": 8, "centre": centre, "precision": np.diag(sd**-2)}
+    start = {"x": centre, "unused": []}
+    problem = StanProblem(written(tmp_path, NORMAL), data, [start], variances=2 * sd**2)
+    monkeypatch.delattr("melanozoo.engines.density.optimise")
+    draws = sample_posterior(problem, Run(1, 4, 50, 500))
+    z = np.moveaxis((draws.variables["x"] - centre) / sd, -1, 0)
+    for values, exact in ((z, 0), (z**2, 1)):
+        assert (abs(values.mean(axis=(1, 2)) - exact) < 4 * array_stats.mcse(values)).all()
+    assert draws.stats["n_steps"].mean() < 16
+
+
 def assert_the_metric_is_kept(ridge, engine, warmup):
     draws = sample_posterior(ridge, Run(1, 4, warmup, 300, engine=engine))
     assert draws.stats["n_steps"].mean() < 16  # Stan's own estimate would need hundreds
