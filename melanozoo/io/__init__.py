@@ -3,7 +3,7 @@
 from melanozoo.io import limits
 from melanozoo.io.joining import concat_tables
 from melanozoo.io.options import READER_OPTIONS
-from melanozoo.io.reader import read_table
+from melanozoo.io.read import read_table
 from melanozoo.io.request import CELL_LABELS, LIGHTS, REPEAT_LABELS
 from melanozoo.io.table import WARNING, Column, Table, notes_to_show
 from melanozoo.io.writing import write_csv

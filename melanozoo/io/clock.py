@@ -10,7 +10,7 @@ from datetime import date, timedelta
 import numpy as np
 from numpy.typing import NDArray
 
-from melanozoo.io.cells import is_missing
+from melanozoo.io.columns.values import is_missing
 from melanozoo.io.request import Request
 
 DAY_S = 86_400

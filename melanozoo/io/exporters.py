@@ -9,13 +9,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from melanozoo.io.cells import as_number
-from melanozoo.io.channels import channel_in, named_channels
+from melanozoo.io.columns.names import Heading, name_key
+from melanozoo.io.columns.units import dimension
+from melanozoo.io.columns.values import as_number
 from melanozoo.io.grid import Grid
 from melanozoo.io.grouping import as_labels, group_codes, rank_in_group
-from melanozoo.io.headings import Heading, name_key
 from melanozoo.io.request import CELL_LABELS, TIME, Request
-from melanozoo.io.units import dimension
+from melanozoo.io.steps.channels import channel_in, named_channels
 
 _IMAGEJ_TRACE = re.compile(r"Mean(\d+|\(.*\))")
 _METAFLUOR_RATIO = re.compile(r"R\d+ R1")

@@ -12,9 +12,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from melanozoo.io import limits
-from melanozoo.io.cells import NumberParser, as_label, as_western, is_undecoded
 from melanozoo.io.clock import ClockParser
-from melanozoo.io.headings import Heading
+from melanozoo.io.columns.names import Heading
+from melanozoo.io.columns.values import NumberParser, as_label, as_western, is_undecoded
 from melanozoo.io.request import Request
 from melanozoo.phrases import quoted
 

@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 from melanozoo.errors import InputError
 from melanozoo.io import limits
 from melanozoo.io.checking import lookalike_key, lookalike_note
+from melanozoo.io.columns.units import factor, scaled
 from melanozoo.io.long_table import numbered_apart
 from melanozoo.io.request import END, LIGHTS, REPEAT_LABELS, START, SWEEP_START, TIME
 from melanozoo.io.table import WARNING, Table
-from melanozoo.io.units import factor, scaled
 from melanozoo.phrases import in_prose, listed
 
 # What the absence of a column means, where it can mean only one thing.

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from melanozoo.io import limits
+from melanozoo.io.columns.names import name_key
 from melanozoo.io.grouping import group_codes, joined_labels, unused_in
-from melanozoo.io.headings import name_key
 from melanozoo.io.joining import file_labels, prefixed, refuse_copies, stack_tables
 from melanozoo.io.request import CELL_LABELS, END, REPEAT_LABELS, START, SWEEP_START, TIME, Request
-from melanozoo.io.separating import CONDITION, SUBJECT
 from melanozoo.io.side_table import SideTable
+from melanozoo.io.steps.labels import CONDITION, SUBJECT
 from melanozoo.io.table import Table
 from melanozoo.phrases import counted, in_prose, listed, quoted
 

@@ -13,9 +13,9 @@ import pandas as pd
 
 from melanozoo.errors import InputError
 from melanozoo.io import limits
-from melanozoo.io.formats import Source, is_table, open_grid, source_name
+from melanozoo.io.columns.names import Heading
+from melanozoo.io.formats.opening import Source, is_table, open_grid, source_name
 from melanozoo.io.grid import Grid
-from melanozoo.io.headings import Heading
 from melanozoo.io.listed_labels import ListedFile, join_entries
 from melanozoo.io.one_file import read_file
 from melanozoo.io.options import READER_OPTIONS

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from melanozoo.errors import InputError
-from melanozoo.io.light import FAINTEST_PULSE, find_light, note_unequal_pulses
 from melanozoo.io.nwb_series import Floats, named, path_of, times_of, values_of
 from melanozoo.io.request import LIGHTS, Request
+from melanozoo.io.steps.light import FAINTEST_PULSE, find_light, note_unequal_pulses
 from melanozoo.phrases import counted, listed
 
 

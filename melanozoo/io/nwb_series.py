@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from melanozoo.errors import InputError
 from melanozoo.io import limits
+from melanozoo.io.columns.units import unit_symbol
 from melanozoo.io.request import Request
-from melanozoo.io.units import unit_symbol
 from melanozoo.phrases import listed, quoted
 
 Floats = NDArray[np.float64]

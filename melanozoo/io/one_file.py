@@ -6,16 +6,16 @@ from pathlib import Path
 
 import pandas as pd
 
-from melanozoo.io.channels import take_channels, to_dff
 from melanozoo.io.checking import check_blanks, warn_of_samples, with_plain_labels
-from melanozoo.io.formats import Source, load
+from melanozoo.io.formats.opening import Source, load
 from melanozoo.io.onsets import find_onsets
 from melanozoo.io.options import READER_OPTIONS
 from melanozoo.io.request import Request
-from melanozoo.io.separating import keep_apart
+from melanozoo.io.steps.channels import take_channels, to_dff
+from melanozoo.io.steps.labels import keep_apart
+from melanozoo.io.steps.resampling import add_light, crop, resample, shift
+from melanozoo.io.steps.trials import cut_trials, warn_of_unaligned_trials
 from melanozoo.io.table import Table
-from melanozoo.io.timing import add_light, crop, resample, shift
-from melanozoo.io.trials import cut_trials, warn_of_unaligned_trials
 from melanozoo.locations import is_simulated
 from melanozoo.phrases import counted
 

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from melanozoo.errors import InputError
-from melanozoo.io.cells import looks_like_number
 from melanozoo.io.clock import DAY_S
-from melanozoo.io.formats import Source, open_grid
+from melanozoo.io.columns.names import Heading
+from melanozoo.io.columns.units import dimension
+from melanozoo.io.columns.values import looks_like_number
+from melanozoo.io.formats.nwb import read_intervals
+from melanozoo.io.formats.opening import Source, open_grid
 from melanozoo.io.grouping import Codes, group_codes
-from melanozoo.io.headings import Heading
-from melanozoo.io.light import trigger_is_on
-from melanozoo.io.nwb import read_intervals
 from melanozoo.io.request import (
     CELL_LABELS,
     END,
@@ -28,8 +28,8 @@ from melanozoo.io.request import (
     Request,
 )
 from melanozoo.io.side_table import read_side_table, side_request
+from melanozoo.io.steps.light import trigger_is_on
 from melanozoo.io.table import WARNING, Column
-from melanozoo.io.units import dimension
 from melanozoo.phrases import quoted
 
 NUMBER = "number of the onset"

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from melanozoo.errors import InputError
-from melanozoo.io.cells import as_label, as_number
+from melanozoo.io.columns.values import as_label, as_number
 from melanozoo.io.request import Request
 from melanozoo.phrases import listed, quoted
 

@@ -11,8 +11,8 @@ import pandas as pd
 
 from melanozoo.errors import InputError
 from melanozoo.io.checking import check_blanks
-from melanozoo.io.formats import Source, open_grid, source_name, tabulate
-from melanozoo.io.headings import Heading
+from melanozoo.io.columns.names import Heading
+from melanozoo.io.formats.opening import Source, open_grid, source_name, tabulate
 from melanozoo.io.options import READER_OPTIONS
 from melanozoo.io.request import CELL_LABELS, LIGHTS, REPEAT_LABELS, SWEEP_START, TIME, Request
 from melanozoo.io.selecting import select

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from melanozoo.io.cells import MISSING
+from melanozoo.io.columns.values import MISSING
 from melanozoo.io.grid import LABELS, Kinds
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}

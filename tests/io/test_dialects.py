@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from melanozoo.errors import InputError
-from melanozoo.io import delimited, textfile
+from melanozoo.io import textfile
+from melanozoo.io.formats import text as delimited
 from tests.io.columns import PATCH
 
 LABELS = ["007", "NA", "1.50", "a b", "x,y", "p;q", 'the "big" one', "Z\xfcrich", "=1+1", "nan"]

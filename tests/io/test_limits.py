@@ -4,7 +4,8 @@ import zipfile
 import pytest
 
 from melanozoo.errors import InputError
-from melanozoo.io import delimited, limits
+from melanozoo.io import limits
+from melanozoo.io.formats import text as delimited
 
 TABLE = "cell,time,current\n" + "".join(f"c{row},{row},1\n" for row in range(50))
 

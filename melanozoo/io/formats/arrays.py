@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from melanozoo.errors import InputError
 from melanozoo.io import limits
-from melanozoo.io.frames import FrameGrid
-from melanozoo.io.headings import Heading
+from melanozoo.io.columns.names import Heading
+from melanozoo.io.formats.raw import FrameGrid
 from melanozoo.io.request import TIME, Request
 from melanozoo.io.table import Column
 from melanozoo.phrases import counted, listed, quoted

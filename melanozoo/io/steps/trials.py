@@ -30,7 +30,7 @@ from melanozoo.io.request import (
     TIME,
     Request,
 )
-from melanozoo.io.timing import SLACK_S, span
+from melanozoo.io.steps.resampling import SLACK_S, span
 from melanozoo.phrases import counted, in_prose
 
 Floats = NDArray[np.float64]

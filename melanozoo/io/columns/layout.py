@@ -9,12 +9,12 @@ from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 
 from melanozoo.errors import InputError
-from melanozoo.io.cells import looks_like_number
+from melanozoo.io.columns.names import Heading, name_key
+from melanozoo.io.columns.units import find_unit
+from melanozoo.io.columns.values import looks_like_number
 from melanozoo.io.grid import Kind
-from melanozoo.io.headings import Heading, name_key
 from melanozoo.io.request import CELL_LABELS, LIGHTS, REPEAT_LABELS, TIME, TRIGGER, Request
 from melanozoo.io.table import Column
-from melanozoo.io.units import find_unit
 from melanozoo.phrases import listed, quoted
 
 _NUMBERED = re.compile(

@@ -13,6 +13,7 @@ import pandas as pd
 
 from melanozoo.errors import InputError
 from melanozoo.io import limits
+from melanozoo.io.columns.units import factor, scaled, unit_symbol
 from melanozoo.io.long_table import LongTable, numbered_apart, stack_traces
 from melanozoo.io.nwb_light import held, light_on, light_sources, pair_with_sweeps
 from melanozoo.io.nwb_series import (
@@ -26,7 +27,6 @@ from melanozoo.io.nwb_series import (
     values_of,
 )
 from melanozoo.io.request import CELL_LABELS, REPEAT_LABELS, SWEEP_START, TIME, TRIGGER, Request
-from melanozoo.io.units import factor, scaled, unit_symbol
 from melanozoo.phrases import counted, listed, quoted
 
 _LIKELY_PA = (1e-4, 1e9)

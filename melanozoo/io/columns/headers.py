@@ -10,11 +10,11 @@ from functools import cached_property
 from itertools import pairwise
 
 from melanozoo.io import limits
-from melanozoo.io.cells import as_label, as_western, is_missing, looks_like_number
 from melanozoo.io.clock import looks_like_clock
-from melanozoo.io.headings import Heading, name_key, unit_in_cell
+from melanozoo.io.columns.names import Heading, name_key, unit_in_cell
+from melanozoo.io.columns.units import unit_symbol
+from melanozoo.io.columns.values import as_label, as_western, is_missing, looks_like_number
 from melanozoo.io.request import Request
-from melanozoo.io.units import unit_symbol
 from melanozoo.phrases import counted, listed, quoted
 
 SEARCHED_ROWS = 500

@@ -7,8 +7,8 @@ import unicodedata
 from dataclasses import dataclass
 from functools import lru_cache
 
+from melanozoo.io.columns.units import find_unit, unit_symbol
 from melanozoo.io.table import Column
-from melanozoo.io.units import find_unit, unit_symbol
 
 _BRACKETED = re.compile(r"(.*?)\s*[(\[{]\s*(?:in\s+)?(.*?)\s*[)\]}]\W*", re.DOTALL)
 _BRACKETED_WITHIN = re.compile(r"(.+?)\s*[(\[]([^)\]]+)[)\]]\s*(.+)", re.DOTALL)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 
 from melanozoo.errors import InputError, unknown_name
-from melanozoo.io.formats import Source, source_name
+from melanozoo.io.formats.opening import Source, source_name
 from melanozoo.io.joining import concat_tables
 from melanozoo.io.manifest import FILE, column_of_files, is_manifest, read_manifest
 from melanozoo.io.one_file import read_file

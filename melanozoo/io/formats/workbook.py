@@ -12,9 +12,15 @@ from typing import Any
 
 from melanozoo.errors import InputError
 from melanozoo.io import limits
-from melanozoo.io.cells import as_label, choose_parser, refuse_totals
+from melanozoo.io.columns.headers import (
+    SEARCHED_ROWS,
+    TextRow,
+    describe_header,
+    find_header,
+    sample_of,
+)
+from melanozoo.io.columns.values import as_label, choose_parser, refuse_totals
 from melanozoo.io.grid import LABELS, Collector, Kinds, Row, Values
-from melanozoo.io.header import SEARCHED_ROWS, TextRow, describe_header, find_header, sample_of
 from melanozoo.io.request import Request
 from melanozoo.io.sheet_markup import read_markup
 from melanozoo.phrases import in_prose, listed, quoted

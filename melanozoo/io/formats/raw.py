@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from melanozoo.io import limits
-from melanozoo.io.cells import as_label, choose_parser
+from melanozoo.io.columns.headers import SEARCHED_ROWS
+from melanozoo.io.columns.names import Heading
+from melanozoo.io.columns.values import as_label, choose_parser
 from melanozoo.io.grid import LABELS, Collector, Kinds, Values
-from melanozoo.io.header import SEARCHED_ROWS
-from melanozoo.io.headings import Heading
 from melanozoo.io.request import Request
 
 

@@ -13,25 +13,25 @@ import numpy as np
 import pandas as pd
 
 from melanozoo.errors import InputError
-from melanozoo.io.abf import read_abf
-from melanozoo.io.assembling import assemble
-from melanozoo.io.channels import CHANNEL_COLUMN
 from melanozoo.io.clock import holds_clock_times
-from melanozoo.io.delimited import TextGrid
+from melanozoo.io.columns.assembling import assemble
+from melanozoo.io.columns.layout import Layout, find_layout
+from melanozoo.io.columns.names import Heading, name_key
 from melanozoo.io.exporters import interpret_headings, is_imagej_list, with_imagej_rois
-from melanozoo.io.frames import FrameGrid
+from melanozoo.io.formats.abf import read_abf
+from melanozoo.io.formats.arrays import MATRIX_SUFFIXES, matrix_grid
+from melanozoo.io.formats.nwb import read_nwb
+from melanozoo.io.formats.raw import FrameGrid
+from melanozoo.io.formats.suite2p import read_suite2p
+from melanozoo.io.formats.text import TextGrid
+from melanozoo.io.formats.workbook import WorkbookGrid
 from melanozoo.io.grid import Grid
 from melanozoo.io.grouping import group_codes, labels_in, rank_in_group, unused_in
-from melanozoo.io.headings import Heading, name_key
-from melanozoo.io.layout import Layout, find_layout
 from melanozoo.io.long_table import LongTable
-from melanozoo.io.matrices import MATRIX_SUFFIXES, matrix_grid
-from melanozoo.io.nwb import read_nwb
 from melanozoo.io.request import CELL_LABELS, TIME, Request
 from melanozoo.io.selecting import select
-from melanozoo.io.separating import SUBJECT, has_telling_name
-from melanozoo.io.suite2p import read_suite2p
-from melanozoo.io.workbook import WorkbookGrid
+from melanozoo.io.steps.channels import CHANNEL_COLUMN
+from melanozoo.io.steps.labels import SUBJECT, has_telling_name
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 

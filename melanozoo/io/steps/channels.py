@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from melanozoo.errors import InputError
+from melanozoo.io.columns.names import name_key
 from melanozoo.io.grouping import (
     Codes,
     as_labels,
@@ -19,9 +20,8 @@ from melanozoo.io.grouping import (
     rows_by_group,
     unused_in,
 )
-from melanozoo.io.headings import name_key
 from melanozoo.io.request import CELL_LABELS, REPEAT_LABELS, TIME, Request
-from melanozoo.io.timing import span, within
+from melanozoo.io.steps.resampling import span, within
 from melanozoo.phrases import quoted
 
 CHANNEL_COLUMN = re.compile("ch|channel|wavelength(nm)?|excitation(nm)?|led(state)?")

@@ -7,6 +7,7 @@ import re
 import numpy as np
 import pandas as pd
 
+from melanozoo.io.columns.names import name_key
 from melanozoo.io.grouping import (
     Codes,
     are_interleaved,
@@ -16,7 +17,6 @@ from melanozoo.io.grouping import (
     labels_in,
     unused_in,
 )
-from melanozoo.io.headings import name_key
 from melanozoo.io.request import CELL_LABELS, LIGHTS, REPEAT_LABELS, TIME, Request
 from melanozoo.phrases import listed, quoted
 

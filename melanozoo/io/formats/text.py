@@ -10,9 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from melanozoo.errors import InputError
-from melanozoo.io.cells import as_label, choose_parser, is_missing, looks_like_number, refuse_totals
-from melanozoo.io.grid import LABELS, Collector, Kinds, Row, Values
-from melanozoo.io.header import (
+from melanozoo.io.columns.headers import (
     SEARCHED_ROWS,
     Header,
     TextRow,
@@ -20,6 +18,14 @@ from melanozoo.io.header import (
     find_header,
     sample_of,
 )
+from melanozoo.io.columns.values import (
+    as_label,
+    choose_parser,
+    is_missing,
+    looks_like_number,
+    refuse_totals,
+)
+from melanozoo.io.grid import LABELS, Collector, Kinds, Row, Values
 from melanozoo.io.options import SEPARATOR_WORDS
 from melanozoo.io.request import Request
 from melanozoo.io.splitting import SEPARATORS, split_line, split_regular_block, split_rows

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from melanozoo.errors import InputError
 from melanozoo.io.grouping import group_codes, labels_in, rows_by_group
-from melanozoo.io.light import runs_of
 from melanozoo.io.request import END, LIGHTS, REPEAT_LABELS, START, SWEEP_START, TIME, Request
+from melanozoo.io.steps.light import runs_of
 from melanozoo.phrases import counted, listed
 
 SLACK_S = 1e-9  # a sample at 0.3 s may be stored as 0.29999999999999993

@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 from melanozoo.errors import InputError
 from melanozoo.io import limits
 from melanozoo.io.clock import since_start
+from melanozoo.io.columns.layout import Layout, Wide
+from melanozoo.io.columns.names import Heading, name_key
+from melanozoo.io.columns.units import dimension, factor, find_unit, scaled, unit_symbol
 from melanozoo.io.grid import Values
-from melanozoo.io.headings import Heading, name_key
-from melanozoo.io.layout import Layout, Wide
 from melanozoo.io.request import TIME, Request
 from melanozoo.io.table import Column
-from melanozoo.io.units import dimension, factor, find_unit, scaled, unit_symbol
 from melanozoo.phrases import counted, listed, quoted
 
 

@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 
 from melanozoo.errors import InputError
 from melanozoo.io.abf_header import AxonFile
-from melanozoo.io.abf_protocol import Protocol, UnknownOutput
-from melanozoo.io.headings import name_key
-from melanozoo.io.light import find_light, note_unequal_pulses
+from melanozoo.io.columns.names import name_key
+from melanozoo.io.columns.units import dimension, unit_symbol
+from melanozoo.io.formats.abf_protocol import Protocol, UnknownOutput
 from melanozoo.io.long_table import LongTable, stack_traces
 from melanozoo.io.request import LIGHTS, REPEAT_LABELS, SWEEP_START, TIME, Request
-from melanozoo.io.units import dimension, unit_symbol
+from melanozoo.io.steps.light import find_light, note_unequal_pulses
 from melanozoo.phrases import counted, quoted
 
 _VOLTAGE_NAME = re.compile(r"v(m|memb|oltage)?(?![a-z])", re.I)

@@ -1,0 +1,1 @@
+"""One module a kind of file, each giving the same raw table."""

@@ -1,0 +1,1 @@
+"""What is done to a recording's rows once they are read."""
