@@ -1,7 +1,5 @@
 """Sizes beyond which a file is refused before it can exhaust the memory."""
 
-from __future__ import annotations
-
 import math
 import zipfile
 from collections.abc import Sequence
@@ -50,11 +48,11 @@ def check_line(n_characters: int, source: str) -> None:
     _check(n_characters, MAX_LINE_CHARACTERS, "characters in one line", source, mend)
 
 
-def check_decompressed(n_bytes: int, source: str, packed_bytes: int | None = None) -> None:
-    if packed_bytes is not None and n_bytes > ANY_COMPRESSION_BYTES:
+def check_decompressed(n_bytes: int, source: str, packed: Path | None = None) -> None:
+    if packed and n_bytes > ANY_COMPRESSION_BYTES:
         what = f"bytes once decompressed ({MAX_COMPRESSION} times its size)"
         mend = "If it is a real recording, save it without compression."
-        _check(n_bytes, MAX_COMPRESSION * packed_bytes, what, source, mend)
+        _check(n_bytes, MAX_COMPRESSION * packed.stat().st_size, what, source, mend)
     mend = "Save a part of it, or split it into several files."
     _check(n_bytes, MAX_DECOMPRESSED_BYTES, "bytes once decompressed", source, mend)
 
@@ -72,4 +70,4 @@ def check_archive(path: Path) -> None:
             f"{path.name} is damaged, or is not the kind of file that its name says.",
             "Save or copy it again.",
         ) from error
-    check_decompressed(size, path.name, packed_bytes=path.stat().st_size)
+    check_decompressed(size, path.name, path)

@@ -1,11 +1,11 @@
 """A lab book as DATA: a table whose rows name files, label them and say how to read them."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,15 +14,14 @@ import pandas as pd
 from melanozoo.errors import InputError
 from melanozoo.io import limits
 from melanozoo.io.columns.names import Heading
-from melanozoo.io.formats.opening import Source, is_table, open_grid, source_name
-from melanozoo.io.grid import Grid
-from melanozoo.io.listed_labels import ListedFile, join_entries
-from melanozoo.io.one_file import read_file
+from melanozoo.io.columns.values import RawTable
+from melanozoo.io.formats import Source, files_of, is_typed, open_table, source_name
+from melanozoo.io.formats.raw import opening
+from melanozoo.io.joining import ListedFile, join_entries
 from melanozoo.io.options import READER_OPTIONS
-from melanozoo.io.request import TIME, Request
-from melanozoo.io.selecting import NoSuchRows
 from melanozoo.io.side_table import SideTable, read_side_table, settled, side_request
-from melanozoo.io.table import Column, Table
+from melanozoo.io.steps.labels import NoSuchRows
+from melanozoo.io.table import TIME, Column, Request, Table
 from melanozoo.options import Option, resolve_options
 from melanozoo.phrases import counted, quoted
 
@@ -40,96 +39,82 @@ _OWN_COLUMNS = (
 )
 _LARGEST_BYTES = 16 * 2**20
 _MISSING_NAMED = 10
+ReadFile = Callable[[Source, Request], Table]
 
 
 def is_manifest(source: Source, request: Request) -> bool:
     """A table of data may also say which file each row came from; then the names repeat."""
-    if (grid := _small_grid(source, request)) is None:
+    if (table := _small_table(source, request)) is None:
         return False
-    found = [at for at, each in enumerate(grid.headings) if _names(each, _FILE_COLUMN, request)]
-    if not found:
+
+    def under(column: Column | None) -> list[list[str]]:
+        headings = enumerate(table.headings)
+        return [
+            table.sample(at)
+            for at, each in headings
+            if column and each.stands_for(column, request.rename)
+        ]
+
+    if not (found := under(_FILE_COLUMN)):
         return False
-    if not (files := [cell for cell in grid.sample(found[0]) if cell]):
-        return not any(grid.sample(at) for at in range(len(grid.headings)))  # yet to be filled in
+    if not (files := [cell for cell in found[0] if cell]):
+        return not any(map(table.sample, range(len(table.headings))))  # yet to be filled in
     exists = _any_exists(files, source)
-    time = request.column(TIME)
-    if time and any(_names(each, time, request) for each in grid.headings):
+    if under(request.column(TIME)):
         # A lab book may give the time of day, and have a row for each sweep of a file.
-        sweeps = [at for at, each in enumerate(grid.headings) if _names(each, _SWEEP, request)]
-        rows = zip(*map(grid.sample, [found[0], *sweeps]), strict=False)
+        rows = zip(found[0], *under(_SWEEP), strict=False)
         is_listing = max(Counter(row for row in rows if row[0]).values()) == 1
         return is_listing and (exists or files[0].lower().endswith(_RECORDINGS))
-    return exists or (
-        re.search(r"\.[A-Za-z]\w{1,3}$", files[0]) is not None and not request.options["wide"]
-    )
+    has_suffix = re.search(r"\.[A-Za-z]\w{1,3}$", files[0]) is not None
+    return exists or (has_suffix and not request.options["wide"])
 
 
 def column_of_files(source: Source, request: Request) -> str | None:
     """In a table that was not taken for a manifest, a heading above files that are there."""
-    if (grid := _small_grid(source, request)) is None:
+    if (table := _small_table(source, request)) is None:
         return None
-    for at, heading in enumerate(grid.headings[:_MISSING_NAMED]):
-        files = [cell for cell in grid.sample(at) if cell.lower().endswith(_RECORDINGS)]
-        if not _names(heading, _FILE_COLUMN, request) and _any_exists(files, source):
+    for at, heading in enumerate(table.headings[:_MISSING_NAMED]):
+        files = [cell for cell in table.sample(at) if cell.lower().endswith(_RECORDINGS)]
+        if not heading.stands_for(_FILE_COLUMN, request.rename) and _any_exists(files, source):
             return heading.text
     return None
 
 
-def _small_grid(source: Source, request: Request) -> Grid | None:
-    if not is_table(source):
-        return None
+def _small_table(source: Source, request: Request) -> RawTable | None:
     named = {FILE: request.rename[FILE]} if FILE in request.rename else {}
     side = replace(side_request(source, (), request), columns=[_FILE_COLUMN], rename=named)
-    try:
-        if not isinstance(source, pd.DataFrame) and _size(source) > _LARGEST_BYTES:
-            return None
-        return settled("sheet", lambda: open_grid(source, side), side, request)
-    except (InputError, OSError):
-        return None
+    with suppress(InputError, OSError):
+        if all(
+            is_typed(path) and path.stat().st_size <= _LARGEST_BYTES for path in files_of(source)
+        ):
+            return settled(partial(open_table, source), side, request)
+    return None
 
 
 def _any_exists(files: Sequence[str], manifest: Source) -> bool:
     return any(_path(cell, manifest).exists() for cell in files[:_MISSING_NAMED])
 
 
-def _size(source: Any) -> int:
-    return Path(source).expanduser().stat().st_size
-
-
-def _names(heading: Heading, column: Column, request: Request) -> bool:
-    if given := request.rename.get(column.name):
-        return heading.rank_as_named(given) is not None
-    return heading.rank_as(column) is not None
-
-
 def _path(cell: str, manifest: Source) -> Path:
     folder = Path() if isinstance(manifest, pd.DataFrame) else Path(manifest).expanduser().parent
     cell = cell[:4096].replace("\0", "")
-    path = folder / Path(cell.replace("\\", "/") if "\\" in cell else cell)
+    path = folder / cell.replace("\\", "/")
     return path if len(path.name.encode(errors="replace")) < 256 else folder / "name too long"
 
 
-def read_manifest(source: Source, request: Request) -> Table:
-    side = side_request(source, _OWN_COLUMNS, request)
-    with side.opening(source):
-        manifest = read_side_table(source, side, request)
+def read_manifest(source: Source, request: Request, read_file: ReadFile) -> Table:
+    with opening(source):
+        manifest = read_side_table(source, side_request(source, _OWN_COLUMNS, request), request)
+    request, side = manifest.left_to_files, manifest.request
     _refuse_options_in_other_units(manifest)
     rows = manifest.frame.to_dict("index")
     paths = {number: _path(row[FILE], source) for number, row in rows.items()}
     _refuse_missing(paths, manifest)
-    request.make_optional(map(str, manifest.frame))
     requests = {number: _request_for(number, row, source, request) for number, row in rows.items()}
-    entries, n_rows = [], 0
-    for entry in _read_each(paths, requests, manifest):
-        entries.append(entry)
-        if not entry.shares_its_table:
-            limits.check_rows(n_rows := n_rows + len(entry.table.frame), request.source)
-    side.notes[:0] = [
-        f"{side.source} is a manifest of {counted(len(set(paths.values())), 'file')}."
-    ]
-    table = join_entries(entries, manifest, request)
-    own = () if isinstance(source, pd.DataFrame) else (Path(source).expanduser(),)
-    return replace(table, files=(*own, *table.files))
+    entries = list(_read_each(paths, requests, manifest, read_file))
+    table = join_entries(entries, manifest.frame, side, request)
+    title = f"{side.source} is a manifest of {counted(len(set(paths.values())), 'file')}."
+    return replace(table, notes=(title, *table.notes), files=files_of(source) + table.files)
 
 
 def _refuse_options_in_other_units(manifest: SideTable) -> None:
@@ -170,8 +155,7 @@ def _request_for(number: Any, row: Mapping[Any, Any], source: Source, request: R
         {**request.rename, **rename},
         {**request.where, **where},
         {**request.options, **options},
-        is_listed=True,
-        listed_columns=[name for name, cell in row.items() if cell != "" and not pd.isna(cell)],
+        in_manifest=[name for name, cell in row.items() if cell != "" and not pd.isna(cell)],
     )
 
 
@@ -194,30 +178,32 @@ def _pairs(cell: str, flag: str) -> dict[str, str]:
 
 
 def _read_each(
-    paths: Mapping[Any, Path], requests: Mapping[Any, Request], manifest: SideTable
+    paths: Mapping[Any, Path],
+    requests: Mapping[Any, Request],
+    manifest: SideTable,
+    read_file: ReadFile,
 ) -> Iterator[ListedFile]:
     """A file that several rows read alike, one for each sweep, is read once."""
     tables: dict[str, Table] = {}
     n_listings = Counter(path.resolve() for path in paths.values())
-    unmatched: list[object] = []
+    side, n_rows, n_unmatched = manifest.request, 0, 0
     for number, request in requests.items():
         path = paths[number].resolve()
-        key = repr((path, request.rename, request.where, request.options))
-        is_read = key in tables
-        try:
-            tables[key] = tables[key] if is_read else read_file(paths[number], request)
-        except NoSuchRows as error:
-            if manifest.frame.get("where", {}).get(number) or len(unmatched) + 1 == len(requests):
-                raise manifest.request.error(number, error.cause.rstrip("."), error.mend) from None
-            unmatched.append(number)
-            continue
-        except InputError as error:
-            mend = error.mend
-            if "--set" in mend or "--column" in mend:
-                mend += " For this file alone, give it in the manifest, in a column of its name."
-            raise manifest.request.error(number, error.cause.rstrip("."), mend) from None
-        yield ListedFile(number, path, tables[key], n_listings[path] > 1, is_read)
-    if unmatched:
-        manifest.request.note(
-            f"Left out {counted(len(unmatched), 'file')} with no row for --where."
-        )
+        if (key := repr((path, request.rename, request.where, request.options))) not in tables:
+            try:
+                tables[key] = read_file(paths[number], request)
+            except InputError as error:
+                mend = error.mend
+                if isinstance(error, NoSuchRows):
+                    n_unmatched += 1
+                    if "where" not in request.in_manifest and n_unmatched < len(requests):
+                        continue
+                elif "--set" in mend or "--column" in mend:
+                    mend += (
+                        " For this file alone, give it in the manifest, in a column of its name."
+                    )
+                raise side.error(number, error.cause.rstrip("."), mend) from None
+            limits.check_rows(n_rows := n_rows + len(tables[key].frame), side.source)
+        yield ListedFile(number, path, tables[key], n_listings[path] > 1)
+    if n_unmatched:
+        side.notes.add(f"Left out {counted(n_unmatched, 'file')} with no row for --where.")

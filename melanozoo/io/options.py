@@ -1,7 +1,5 @@
 """The `--set` options that say how a file is read, the same for every model."""
 
-from __future__ import annotations
-
 import codecs
 import os
 import re
@@ -22,7 +20,7 @@ from melanozoo.options import (
     text,
 )
 
-SEPARATOR_WORDS = {"tab": "\t", "semicolon": ";", "comma": ",", "bar": "|", "space": " "}
+SEPARATORS = {"tab": "\t", "semicolon": ";", "comma": ",", "bar": "|", "space": " "}
 _INTERVAL = re.compile(f"{NUMBER_PATTERN}[-\u2013:]{NUMBER_PATTERN}")
 _TIMES = re.compile(f"{NUMBER_PATTERN}(,{NUMBER_PATTERN})*,?")
 
@@ -92,10 +90,10 @@ def _baseline(value: Any) -> list[float] | str | None:
 
 
 def _separator(value: Any) -> str:
-    word = {mark: name for name, mark in SEPARATOR_WORDS.items()}.get(value, text(value).lower())
+    word = {mark: name for name, mark in SEPARATORS.items()}.get(value, text(value).lower())
     word = "tab" if word == "\\t" else word
-    if word not in SEPARATOR_WORDS and not re.fullmatch(r"[!#-*/:<-@\\^_`~]", word):
-        raise ValueError(f"one of {', '.join(SEPARATOR_WORDS)}, or another punctuation mark")
+    if word not in SEPARATORS and not re.fullmatch(r"[!#-*/:<-@\\^_`~]", word):
+        raise ValueError(f"one of {', '.join(SEPARATORS)}, or another punctuation mark")
     return word
 
 

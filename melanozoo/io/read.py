@@ -1,19 +1,24 @@
 """The one way in: a user's file, manifest, files or DataFrame to a checked table."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 from melanozoo.errors import InputError, unknown_name
-from melanozoo.io.formats.opening import Source, source_name
+from melanozoo.io.columns.assembling import check_blanks, tabulate
+from melanozoo.io.formats import Source, files_of, open_table, source_name
+from melanozoo.io.formats.raw import opening
 from melanozoo.io.joining import concat_tables
 from melanozoo.io.manifest import FILE, column_of_files, is_manifest, read_manifest
-from melanozoo.io.one_file import read_file
 from melanozoo.io.options import READER_OPTIONS
-from melanozoo.io.request import CELL_LABELS, ONSET, Request
-from melanozoo.io.table import Column, Table
+from melanozoo.io.steps.channels import take_channels, to_dff
+from melanozoo.io.steps.labels import keep_apart, with_plain_labels
+from melanozoo.io.steps.light import add_light
+from melanozoo.io.steps.resampling import crop, resample, shift, warn_of_samples
+from melanozoo.io.steps.trials import cut_trials, find_onsets, warn_of_unaligned_trials
+from melanozoo.io.table import CELL_LABELS, ONSET, Column, Request, Table
+from melanozoo.locations import is_simulated
 from melanozoo.options import resolve_options
-from melanozoo.phrases import quoted
+from melanozoo.phrases import counted, quoted
 
 
 def read_table(
@@ -54,7 +59,7 @@ def read_table(
         if ours not in (*names, *beside):
             raise unknown_name("model column", ours, names)
     if lists_files:
-        return read_manifest(source, request)
+        return read_manifest(source, request, read_file)
     try:
         return read_file(source, request)
     except InputError as error:
@@ -62,3 +67,28 @@ def read_table(
             raise
         mend = f"If it lists your recordings, give --column file={quoted(heading)}. Otherwise: "
         raise InputError(error.cause, mend + error.mend) from None
+
+
+def read_file(source: Source, asked: Request) -> Table:
+    """The steps from one recording's file to its checked table, in their order."""
+    with opening(source):
+        onsets, request = find_onsets(source, asked)
+        frame = tabulate(open_table(source, request), request)
+    notes = request.notes
+    for step in (check_blanks, take_channels, keep_apart, add_light, crop):
+        frame = step(frame, request)
+    notes.add_unused()
+    warn_of_samples(frame, request)
+    if onsets is not None:
+        frame = keep_apart(cut_trials(frame, onsets, request), request)
+        request = replace(request, columns=asked.columns)
+        frame = check_blanks(frame.filter([column.name for column in asked.columns]), request)
+    warn_of_unaligned_trials(frame, request)
+    for step in (to_dff, resample, shift, with_plain_labels):
+        frame = step(frame, request)
+    for option in READER_OPTIONS:
+        if request.options[option.name] != option.default and option.name not in notes.used_options:
+            notes.add(f"Option {option.name} has no effect on this file.")
+    notes.add(f"{counted(len(frame), 'row')} of {', '.join(frame.columns)}.")
+    units, said = notes.units_of(frame), tuple(notes.sentences)
+    return Table(frame, request.source, units, said, files_of(source), is_simulated(source))

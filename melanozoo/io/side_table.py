@@ -1,22 +1,26 @@
 """A table that stands beside the recordings and labels them: a manifest, or a list of onsets."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
-import numpy as np
 import pandas as pd
 
 from melanozoo.errors import InputError
-from melanozoo.io.checking import check_blanks
+from melanozoo.io.columns.assembling import check_blanks, tabulate
 from melanozoo.io.columns.names import Heading
-from melanozoo.io.formats.opening import Source, open_grid, source_name, tabulate
+from melanozoo.io.formats import Source, open_table, source_name
 from melanozoo.io.options import READER_OPTIONS
-from melanozoo.io.request import CELL_LABELS, LIGHTS, REPEAT_LABELS, SWEEP_START, TIME, Request
-from melanozoo.io.selecting import select
-from melanozoo.io.table import Column
+from melanozoo.io.steps.labels import select
+from melanozoo.io.table import (
+    CELL_LABELS,
+    LIGHTS,
+    REPEAT_LABELS,
+    SWEEP_START,
+    TIME,
+    Column,
+    Request,
+)
 from melanozoo.options import resolve_options
 
 Result = TypeVar("Result")
@@ -26,11 +30,11 @@ Result = TypeVar("Result")
 class SideTable:
     frame: pd.DataFrame
     """Its own columns, those of the model that it gives, and its others as labels."""
-    request: Request
-    places: pd.Series
-    """Each row's number from 1, before `where` left any out."""
     every_row: pd.DataFrame
     """With those that `where` left out."""
+    request: Request
+    left_to_files: Request
+    """The recordings' request, less the columns, `--column` and `--where` that this one took."""
 
 
 def side_request(source: Source, own: Sequence[Column], request: Request) -> Request:
@@ -46,15 +50,16 @@ def side_request(source: Source, own: Sequence[Column], request: Request) -> Req
     return Request(source_name(source), [*own, *labels], {}, {}, options)
 
 
-def settled(name: str, read: Callable[[], Result], side: Request, request: Request) -> Result:
-    """Read again with the recordings' option `name`, if this table turns out to ask for it."""
+def settled(read: Callable[[Request], Result], side: Request, request: Request) -> Result:
+    """Read again with the recordings' `sheet` or `decimal`, if this table turns out to ask."""
     try:
-        return read()
+        return read(side)
     except InputError as error:
-        if request.options[name] is None or f"--set {name}=" not in error.mend:
-            raise
-    side.options = {**side.options, name: request.option(name)}
-    return read()
+        for name in ("sheet", "decimal"):
+            if request.options[name] != side.options[name] and f"--set {name}=" in error.mend:
+                options = {**side.options, name: request.option(name)}
+                return settled(read, replace(side, options=options), request)
+        raise
 
 
 def _synonyms(column: Column, request: Request) -> list[str]:
@@ -64,33 +69,32 @@ def _synonyms(column: Column, request: Request) -> list[str]:
 
 def read_side_table(source: Source, side: Request, request: Request) -> SideTable:
     """Takes from `request` each `--column` and `--where` that names one of the table's headings."""
-    side.rename = {ours: given for ours, given in request.rename.items() if side.column(ours)}
-    grid = settled("sheet", lambda: open_grid(source, side), side, request)
 
-    def heads(given: str) -> bool:
-        return any(each.rank_as_named(given) is not None for each in grid.headings)
+    def read(side: Request) -> tuple[pd.DataFrame, Request]:
+        table = open_table(source, side)
+        for ours, given in side.rename.items():
+            is_here = not given.isdecimal() and any(each.is_named(given) for each in table.headings)
+            if request.column(ours) and not is_here:
+                side = side.without_renaming([ours])
+        return tabulate(table, side, every_column=True), side
 
-    side.rename = {
-        ours: given
-        for ours, given in side.rename.items()
-        if not request.column(ours) or (heads(given) and not given.isdecimal())
-    }
-    request.rename = {ours: it for ours, it in request.rename.items() if ours not in side.rename}
-    frame = settled("decimal", lambda: tabulate(grid, side, every_column=True), side, request)
-    every_row, places = frame, pd.Series(np.arange(1, len(frame) + 1), index=frame.index)
-    for key, value in dict(request.where).items():
+    rename = {ours: given for ours, given in request.rename.items() if side.column(ours)}
+    every_row, side = settled(read, replace(side, rename=rename), request)
+    frame, where = every_row, dict(request.where)
+    for key in request.where:
         if (name := _column_called(key, frame, side)) is not None:
-            frame = select(frame, {name: value}, side)
-            request.where = {other: it for other, it in request.where.items() if other != key}
+            frame = select(frame, {name: where.pop(key)}, side)
     frame = check_blanks(frame, side)
-    request.used_options |= side.used_options
-    return SideTable(frame, side, places[frame.index], every_row)
+    request.notes.used_options |= side.notes.used_options
+    given = set(frame.columns) - set(LIGHTS)
+    columns = [replace(c, required=False) if c.name in given else c for c in request.columns]
+    rest = replace(request.without_renaming(side.rename), columns=columns, where=where)
+    return SideTable(frame, every_row, side, rest)
 
 
 def _column_called(key: str, frame: pd.DataFrame, side: Request) -> str | None:
     for name in map(str, frame):
-        column = side.column(name)
-        is_ours = column and Heading.parse(key).rank_as(column) is not None
-        if is_ours or Heading.parse(side.rename.get(name, name)).rank_as_named(key) is not None:
+        heading = Heading.parse(side.rename.get(name, name))
+        if Heading.parse(key).names(side.column(name)) or heading.is_named(key):
             return name
     return None

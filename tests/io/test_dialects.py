@@ -1,5 +1,6 @@
 """Tables written in random dialects read back exactly; damaged ones are never misread."""
 
+import codecs
 import gzip
 import random
 
@@ -7,8 +8,7 @@ import numpy as np
 import pytest
 
 from melanozoo.errors import InputError
-from melanozoo.io import textfile
-from melanozoo.io.formats import text as delimited
+from melanozoo.io.formats import text as text_format
 from tests.io.columns import PATCH
 
 LABELS = ["007", "NA", "1.50", "a b", "x,y", "p;q", 'the "big" one', "Z\xfcrich", "=1+1", "nan"]
@@ -55,8 +55,9 @@ def random_file(table, rng):
         lines.insert(rng.randint(1, len(lines)), rng.choice(["", "  ", separator * 4]))
     titles = ["Current against time", "Exported: 2024-01-02, 12:30", "", f"Rate{separator}20"]
     lines = rng.sample(titles, rng.randint(0, 3)) + lines + [""] * rng.randint(0, 2)
-    encoding = rng.choice(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"])
+    encoding = rng.choice(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
     data = rng.choice(["\n", "\r\n", "\r"]).join(lines).encode(encoding)
+    data = codecs.BOM_UTF16_BE * (encoding == "utf-16-be") + data
     return gzip.compress(data) if rng.random() < 0.2 else data
 
 
@@ -64,7 +65,7 @@ def random_file(table, rng):
 def test_random_dialects_read_back_exactly(read, monkeypatch, batch):
     for seed in range(100 * batch, 100 * (batch + 1)):
         rng = random.Random(seed)
-        monkeypatch.setattr(textfile, "BLOCK_CHARACTERS", rng.choice([400, 2**21]))
+        monkeypatch.setattr(text_format, "BLOCK_CHARACTERS", rng.choice([400, 2**21]))
         table = random_table(rng)
         frame = read(random_file(table, rng), PATCH).frame
         for name in ("time_s", "current", "blue", "cell"):
@@ -88,7 +89,7 @@ def test_the_shortcut_agrees_with_reading_by_rows_on_damaged_tables(read, monkey
             body[at : at + rng.randint(0, 2)] = rng.choice([*',,"" \n\t.e-#\x00\x0c\xa0', "", "NA"])
         text = ("cell,time,current,other\n" + "".join(body)).replace(",", separator)
         with monkeypatch.context() as patch:
-            patch.setattr(delimited, "split_regular_block", lambda *_: None)
+            patch.setattr(text_format._Body, "_plain_block", lambda *_: None)
             by_rows = outcome(text)
         assert outcome(text) == by_rows, repr(text)
         n_refused += by_rows.startswith("data.csv")

@@ -5,7 +5,7 @@ import pytest
 
 from melanozoo.errors import InputError
 from melanozoo.io import limits
-from melanozoo.io.formats import text as delimited
+from melanozoo.io.formats import text as text_format
 
 TABLE = "cell,time,current\n" + "".join(f"c{row},{row},1\n" for row in range(50))
 
@@ -31,7 +31,7 @@ def test_each_limit_holds_exactly(read, refusal, monkeypatch, limit, value, word
 
 def test_too_many_rows_are_refused_before_any_is_parsed(refusal, monkeypatch):
     monkeypatch.setattr(limits, "MAX_ROWS", 10)
-    monkeypatch.delattr(delimited, "split_line")
+    monkeypatch.delattr(text_format, "_parse")
     assert "10 rows" in refusal(TABLE)
 
 

@@ -7,7 +7,8 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from melanozoo.io import limits, manifest, read_table
+from melanozoo.io import limits, read_table
+from melanozoo.io import read as reader
 from tests.io.abf_files import write_abf
 from tests.io.columns import FLASHES, IMAGING, PATCH, SPIKES, STIMULATED, TIMED, TRACE, TRAINS
 
@@ -107,8 +108,8 @@ def test_sweeps_of_two_files_never_share_a_label_or_a_clock(read):
 
 
 def test_a_row_for_each_sweep_of_a_file_which_is_read_once(read, refusal, monkeypatch):
-    opened, read_file = [], manifest.read_file
-    monkeypatch.setattr(manifest, "read_file", lambda *given: opened.append(1) or read_file(*given))
+    opened, read_file = [], reader.read_file
+    monkeypatch.setattr(reader, "read_file", lambda *given: opened.append(1) or read_file(*given))
     book = "file,cell,sweep,flash\nrig/4.abf,a,1,10\nrig/4.abf,a,3,90\n"
     assert by_current(read(book, FLASHES).frame, "sweep", "flash") == [[4, "1", 10], [4.5, "3", 90]]
     assert len(opened) == 1

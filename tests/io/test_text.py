@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from melanozoo.errors import InputError
-from melanozoo.io import read_table, textfile
+from melanozoo.io import read_table
+from melanozoo.io.formats import text as text_format
 from tests.io.columns import PATCH, SPIKES, TRACE
 
 CLEAN = "cell,time_s,current\n007,0,-1.5\n007,0.7,2\nNA,0,1250.25\n"
@@ -33,7 +34,9 @@ SAME_AS_CLEAN = {
     "old Mac": CLEAN.replace("\n", "\r"),
     "DOS": CLEAN.replace("\n", "\r\n") + "\x1a",
     "gzip": gzip.compress(CLEAN.encode("utf-16")),
-    "UTF-16 unmarked": CLEAN.encode("utf-16-be"),
+    "UTF-16": CLEAN.encode("utf-16"),
+    "Japanese title": ("\u7d30\u80de\u3001\n" + CLEAN).encode("shift_jis"),
+    "padded with NUL": CLEAN + "\0\0",
     "UTF-32": CLEAN.encode("utf-32"),
     "code page in title": ("\u041a\u043b\u0435\u0442\u043a\u0430\n" + CLEAN).encode("cp1251"),
 }
@@ -72,6 +75,9 @@ REFUSED = [
     ("time;current\n0,5;1,5\n1,5;1.234\n", "row 3: '1.234'"),
     ("time;current\n0.5;1.5\n1.5;1,234\n", "row 3: '1,234'"),
     ('cell,time,current\na,0,1\n"a,1,2\na,2,3\n', "row 3: a quotation mark"),
+    ('cell,time,current\na,0,1\n"a,1,2\n"a,2,3\n', "row 3: a quotation mark is not closed"),
+    ('time,current,cell\n0,1,a\n1,2,"a\n', "row 3: a quotation mark is not"),
+    ("time current x\n0 1 2\n1 2 \n", "row 3: '1 2' has 2"),
     ("cell,time,current\na,0,1\na,1,2\nTotal,1,3\n", "row 4: 'Total'"),
     ("cell,t,I\nwt,0,1\nWT,1,1\nwt,2,1\nwt,3,1\n", "row 3: cell is 'WT' here alone"),
     ("time,current,Current\n0,1,2\n", "2 columns that could be current"),
@@ -132,6 +138,24 @@ def test_code_pages(read):
     assert chinese.frame.cell.tolist() == ["\u7ec6\u80de"]
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16"])
+@pytest.mark.parametrize("label", ["\xb5", "Z\xfcrich", "37 \xb0C", "a \u2013 b"])
+@pytest.mark.parametrize("n_before", [0, 2000])
+def test_one_sign_is_read_rightly_wherever_it_stands(read, encoding, label, n_before):
+    content = "cell,time\n" + "a,1\n" * n_before + f"{label},2\n"
+    assert read(content.encode(encoding), SPIKES).frame.cell.iloc[-1] == label
+
+
+def test_utf_16_without_its_mark_asks_for_the_encoding(read, refusal):
+    content = CLEAN.encode("utf-16-be")
+    assert "--set encoding=" in refusal(content)
+    assert read(content, encoding="utf-16-be").frame.equals(read(CLEAN).frame)
+
+
+def test_a_given_encoding_is_never_exchanged_for_another(refusal):
+    assert "not valid utf-8" in refusal("t,I (\xb5A)\n0,1\n".encode("cp1252"), encoding="utf-8")
+
+
 def test_labels_stay_as_typed_and_lookalikes_are_pointed_out(read):
     labels = ["007", "7", "1e3", "None", "#1", "WT", "wt", "-60 mV"]
     table = read("cell,time\n" + "".join(f"{label},1\n" for label in labels), SPIKES)
@@ -165,7 +189,7 @@ def test_the_notes_say_how_the_file_was_read(read):
 
 
 def test_row_numbers_hold_across_blocks_blank_lines_and_quoted_line_ends(read, monkeypatch):
-    monkeypatch.setattr(textfile, "BLOCK_CHARACTERS", 30)
+    monkeypatch.setattr(text_format, "BLOCK_CHARACTERS", 30)
     lines = ["cell,time,current"]
     for index in range(200):
         lines += [""] * (index % 37 == 0)

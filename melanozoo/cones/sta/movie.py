@@ -7,11 +7,12 @@ import zipfile
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
 from melanozoo.errors import InputError
+from melanozoo.io.formats.arrays import read_npy_header
 
 
 @dataclass(frozen=True)
@@ -64,12 +65,6 @@ def zipped_movie(path: Path, member: str, header: tuple[tuple[int, ...], bool, n
                     yield values.reshape(count, *frame)
 
     return Movie(tuple(shape[axis] for axis in axes), stretches)
-
-
-def read_npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
-    npy = np.lib.format
-    is_first = npy.read_magic(file) == (1, 0)
-    return (npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0)(file)
 
 
 def _axes(shape: tuple[int, ...], label: str) -> tuple[int, ...]:

@@ -1,11 +1,6 @@
 """Named arrays from .npz and .mat files, or from a mapping. Nothing is ever unpickled."""
 
-from __future__ import annotations
-
-import math
 import os
-import zipfile
-import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from melanozoo.cones.sta.averaging import average_movie
-from melanozoo.cones.sta.movie import Movie, hdf5_movie, read_npy_header, sliced_movie, zipped_movie
+from melanozoo.cones.sta.movie import Movie, hdf5_movie, sliced_movie, zipped_movie
 from melanozoo.errors import InputError, unknown_name
 from melanozoo.io import limits
+from melanozoo.io.formats.arrays import stored_arrays
+from melanozoo.io.formats.raw import opening, reading
 from melanozoo.options import Options
 from melanozoo.phrases import in_prose
 
@@ -27,9 +24,6 @@ _OF_SPIKES = ("spike_times", "spike_cell", "stimulus"), ("frame_times", "frame_r
 _NAMES = tuple(dict.fromkeys(name for names in (*_OF_AVERAGES, *_OF_SPIKES) for name in names))
 _ALIASES = {"colors": "colours", "spike_clusters": "spike_cell"}
 _REAL = "fiub"
-_MATLAB_BYTES = {"double": 8, "single": 4, "logical": 1} | {
-    f"{sign}int{8 * size}": size for sign in ("", "u") for size in (1, 2, 4, 8)
-}
 
 Chooser = Callable[[Iterable[str]], dict[str, str]]
 """From the names in a file, to our name for each array wanted and the file's."""
@@ -179,84 +173,28 @@ def _existing(path: Path) -> Path:
 
 def _read_file(path: Path, choose: Chooser) -> dict[str, Any]:
     """Arrays, with the stimulus as a `Movie` where the format can be read in parts."""
-    reader = {".npz": _read_npz, ".mat": _read_mat}.get(_existing(path).suffix.lower())
-    if reader is None:
+    if _existing(path).suffix.lower() not in (".npz", ".mat"):
         raise InputError(
             f"{path.name} is not a .npz or .mat file.",
             "Save the arrays with numpy.savez(file, sta=..., n_spikes=...) or MATLAB's save.",
         )
+    arrays: dict[str, Any] = {}
     with _readable(path.name):
-        return reader(path, choose)
+        stored = stored_arrays(path)
+        for ours, theirs in choose(stored).items():
+            if (array := stored[theirs]).dtype.kind not in _REAL:
+                raise _not_numbers(theirs, path.name)
+            if ours != "stimulus" or not array.member:
+                arrays[ours] = array.load()
+            elif path.suffix.lower() == ".npz":
+                header = array.shape, array.is_fortran, array.dtype
+                arrays[ours] = zipped_movie(path, array.member, header)
+            else:
+                arrays[ours] = hdf5_movie(path, array.member, array.shape[::-1])
+    return arrays
 
 
 @contextmanager
 def _readable(label: str) -> Iterator[None]:
-    from scipy.io.matlab import MatReadError
-
-    damage = (OSError, EOFError, ValueError, TypeError, IndexError, RuntimeError)
-    try:
+    with opening(label), reading(label, "a file of arrays", "Save it again."):
         yield
-    except InputError:
-        raise
-    except (*damage, MatReadError, zipfile.BadZipFile, zlib.error) as error:
-        raise InputError(f"{label} cannot be read ({error}).", "Save it again.") from None
-
-
-def _check_size(shape: Sequence[int], item_bytes: int, label: str) -> None:
-    limits.check_array(shape, label)
-    limits.check_decompressed(math.prod(map(int, shape)) * item_bytes, label)
-
-
-def _read_npz(path: Path, choose: Chooser) -> dict[str, Any]:
-    limits.check_archive(path)
-    arrays: dict[str, Any] = {}
-    with zipfile.ZipFile(path) as archive:
-        members = {member.removesuffix(".npy"): member for member in archive.namelist()}
-        for ours, theirs in choose(members).items():
-            with archive.open(members[theirs]) as file:
-                shape, _, dtype = header = read_npy_header(file)
-                if dtype.kind not in _REAL:
-                    raise _not_numbers(theirs, path.name)
-                if ours == "stimulus":
-                    arrays[ours] = zipped_movie(path, members[theirs], header)
-                    continue
-                _check_size(shape, dtype.itemsize, path.name)
-                file.seek(0)
-                arrays[ours] = np.lib.format.read_array(file, allow_pickle=False)
-    return arrays
-
-
-def _read_mat(path: Path, choose: Chooser) -> dict[str, Any]:
-    import h5py
-    import scipy.io
-
-    if h5py.is_hdf5(path):
-        return _read_mat_v73(path, choose)
-    headers = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(path)}
-    chosen = choose(headers)
-    for theirs in chosen.values():
-        shape, kind = headers[theirs]
-        if kind not in _MATLAB_BYTES:
-            raise _not_numbers(theirs, path.name)
-        _check_size(shape, _MATLAB_BYTES[kind], path.name)
-    loaded = scipy.io.loadmat(path, variable_names=list(chosen.values()))
-    return {ours: loaded[theirs] for ours, theirs in chosen.items()}
-
-
-def _read_mat_v73(path: Path, choose: Chooser) -> dict[str, Any]:
-    import h5py
-
-    arrays: dict[str, Any] = {}
-    with h5py.File(path, "r") as file:
-        own = [name for name in file if isinstance(file.get(name, getlink=True), h5py.HardLink)]
-        for ours, theirs in choose(own).items():
-            data = file[theirs]
-            plain = isinstance(data, h5py.Dataset) and not (data.external or data.is_virtual)
-            if not plain or data.dtype.kind not in "fiu":
-                raise _not_numbers(theirs, path.name)
-            if ours == "stimulus":
-                arrays[ours] = hdf5_movie(path, theirs, data.shape)
-                continue
-            _check_size(data.shape, data.dtype.itemsize, path.name)
-            arrays[ours] = np.asarray(data).T  # MATLAB writes its axes in reverse
-    return arrays

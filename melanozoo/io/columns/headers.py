@@ -1,24 +1,36 @@
-"""Finding the header among a file's first rows, below any title and above any row of units."""
+"""Finding the header among a file's first rows, and what imaging programs mean by theirs."""
 
-from __future__ import annotations
-
+import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
-from fnmatch import fnmatchcase
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import compress, pairwise
+
+import numpy as np
 
 from melanozoo.io import limits
-from melanozoo.io.clock import looks_like_clock
 from melanozoo.io.columns.names import Heading, name_key, unit_in_cell
-from melanozoo.io.columns.units import unit_symbol
-from melanozoo.io.columns.values import as_label, as_western, is_missing, looks_like_number
-from melanozoo.io.request import Request
+from melanozoo.io.columns.units import dimension, unit_symbol
+from melanozoo.io.columns.values import (
+    RawTable,
+    as_label,
+    as_number,
+    is_missing,
+    looks_like_clock,
+    looks_like_number,
+)
+from melanozoo.io.steps.channels import channel_in, named_channels
+from melanozoo.io.table import TIME, Column, Request
 from melanozoo.phrases import counted, listed, quoted
 
 SEARCHED_ROWS = 500
 _ROWS_THAT_ARE_SURELY_DATA = 30
+# Multi Measure without "One row per slice" has a row for each ROI in each frame.
+IMAGEJ_MEAN = Heading("Mean", "fluorescence")
+_IMAGEJ_TRACE = re.compile(r"Mean(\d+|\(.*\))")
+_METAFLUOR_RATIO = re.compile(r"R\d+ R1")
+_FEWEST_TIMES = 10
 TextRow = tuple[int, list[str]]
 
 
@@ -26,6 +38,7 @@ TextRow = tuple[int, list[str]]
 class Header:
     """`row` is None where the file has no header, and its columns go by their numbers."""
 
+    first_rows: Sequence[TextRow]
     headings: list[Heading]
     row: int | None
     units_row: int | None
@@ -39,7 +52,12 @@ class Header:
     @cached_property
     def n_named(self) -> int:
         """The width without the unnamed columns that a trailing separator leaves."""
-        return max((at + 1 for at, heading in enumerate(self.headings) if heading.text), default=0)
+        return _width([heading.text for heading in self.headings])
+
+    def sample(self, position: int) -> list[str]:
+        """A column's cells among the first rows, without those of comments and event marks."""
+        data = (cells for number, cells in self.first_rows if number >= self.first_data_row)
+        return [cells[position] for cells in data if len(cells) >= max(self.n_named, position + 1)]
 
     @property
     def merit(self) -> tuple[int, ...]:
@@ -85,19 +103,13 @@ def _inscopix_header(rows: Sequence[TextRow], request: Request) -> Header | None
         if name_key(statuses[0]) != "timescellstatus" or len(names) != len(statuses):
             continue
         headings, rejected = [Heading("Time (s)", "Time", "s")], []
-        for name, status in zip(map(_heading_text, names[1:]), statuses[1:], strict=True):
+        for name, status in zip(map(as_label, names[1:]), statuses[1:], strict=True):
             if is_rejected := status.lower() == "rejected" and request.option("iscell"):
                 rejected.append(name)
             is_kept = bool(name) and not is_rejected
             headings.append(Heading(name, name, is_trace=True) if is_kept else Heading("", ""))
-        return Header(headings, row, None, below + 1, 2, True, True, tuple(rejected))
+        return Header(rows, headings, row, None, below + 1, 2, True, True, tuple(rejected))
     return None
-
-
-def sample_of(header: Header, rows: Sequence[TextRow], position: int) -> list[str]:
-    """A column's cells among the first rows, without those of comments and event marks."""
-    data = (cells for number, cells in rows if number >= header.first_data_row)
-    return [cells[position] for cells in data if len(cells) >= max(header.n_named, position + 1)]
 
 
 def _is_mostly_digits(cells: Sequence[str]) -> bool:
@@ -105,35 +117,15 @@ def _is_mostly_digits(cells: Sequence[str]) -> bool:
     return sum(map(str.isdigit, start)) > sum(map(str.isalpha, start))
 
 
-def _heading_text(cell: str) -> str:
-    text = as_label(cell)
-    return as_western(text) or text.encode("utf-8", "replace").decode()
-
-
-def _known_columns(headings: Sequence[Heading], request: Request) -> tuple[int, list[int]]:
-    """How many of the model's columns these headings name, and where its number columns are."""
-    n_known, numbers = 0, []
-    worded = [(at, one) for at, one in enumerate(headings) if not looks_like_number(one.text)]
-    for column in request.columns:
-        given = request.rename.get(column.name)
-        for position, heading in worded:
-            if given is None:
-                is_match = heading.rank_as(column) is not None
-            else:
-                is_match = heading.rank_as_named(given) is not None or (
-                    "*" in given and fnmatchcase(heading.text.casefold(), given.casefold())
-                )
-            if is_match:
-                n_known += 1
-                numbers += [position] if column.kind == "number" else []
-                break
-    return n_known, numbers
-
-
 def _header_at(rows: Sequence[TextRow], index: int, request: Request) -> Header:
     row, cells = rows[index]
-    headings = [Heading.parse(_heading_text(cell)) for cell in cells]
-    n_known, numbers = _known_columns(headings, request)
+    headings = [Heading.parse(as_label(cell)) for cell in cells]
+    worded = [(at, each) for at, each in enumerate(headings) if not looks_like_number(each.text)]
+    n_known, numbers = 0, []  # of the model's columns, and where its number columns are
+    for column in request.columns:
+        found = next((at for at, each in worded if each.stands_for(column, request.rename)), None)
+        n_known += found is not None
+        numbers += [found] if found is not None and column.kind == "number" else []
     below, units_row = list(rows[index + 1 : index + 4]), None
     # Where no number is needed, as in a manifest, a cell called `a` or `s` is no unit.
     may_lack_numbers = not any(each.required and each.kind == "number" for each in request.columns)
@@ -141,13 +133,13 @@ def _header_at(rows: Sequence[TextRow], index: int, request: Request) -> Header:
     if below and not is_data and _is_row_of_units(below[0][1], numbers):
         units_row, units = below.pop(0)
         for position, cell in enumerate(units[: len(headings)]):
-            headings[position] = _with_unit(headings[position], _heading_text(cell))
+            headings[position] = _with_unit(headings[position], as_label(cell))
     first = [cells for _, cells in below[:2]]
     under = [each[numbers[0]] if numbers[0] < len(each) else "?" for each in first if numbers]
     heads_numbers = _are_numbers(under)
     fits_data = bool(first) and _width(first[0]) <= len(cells) and _width(cells) <= len(first[0])
     first_data_row = (units_row or row) + 1
-    return Header(headings, row, units_row, first_data_row, n_known, heads_numbers, fits_data)
+    return Header(rows, headings, row, units_row, first_data_row, n_known, heads_numbers, fits_data)
 
 
 def _is_word(cell: str) -> bool:
@@ -166,7 +158,7 @@ def _is_row_of_units(cells: Sequence[str], numbers: Sequence[int]) -> bool:
     telling = [cells[at] for at in numbers if at < len(cells)] if numbers else cells
     if all(map(is_missing, telling)):
         telling = [cell for cell in cells if len(cell) > 1 or cell == "s"]
-    return any(unit_in_cell(_heading_text(cell)) is not None for cell in telling)
+    return any(unit_in_cell(as_label(cell)) is not None for cell in telling)
 
 
 def _with_unit(heading: Heading, cell: str) -> Heading:
@@ -179,13 +171,15 @@ def _with_unit(heading: Heading, cell: str) -> Heading:
 
 def _header_above_numbers(rows: Sequence[TextRow], request: Request) -> Header:
     """For a file that names none of the model's columns, so that a message can list its own."""
-    if not any(column.kind == "number" for column in request.columns):
-        return _header_at(rows, 0, request)
     patterns = Counter(tuple(map(looks_like_number, cells)) for _, cells in rows[-5:])
     pattern = max(patterns, key=lambda each: (patterns[each], sum(each)))
-    if not any(pattern):
+    if not any(pattern) or not any(column.kind == "number" for column in request.columns):
         return _header_at(rows, 0, request)
-    start = next(index for index, (_, cells) in enumerate(rows) if _is_like(cells, pattern))
+    start = next(
+        index
+        for index, (_, cells) in enumerate(rows)
+        if len(cells) == len(pattern) and _are_numbers(list(compress(cells, pattern)))
+    )
     if start > 1 and _is_row_of_units(rows[start - 1][1], ()):
         above_units = _header_at(rows, start - 2, request)
         if above_units.fits_data:
@@ -196,13 +190,14 @@ def _header_above_numbers(rows: Sequence[TextRow], request: Request) -> Header:
         return header  # the rows that do not fit it are refused when they are read
     row, cells = rows[start]
     limits.check_columns(len(cells), request.source)
-    names = [str(position + 1) for position in range(len(cells))]
-    return Header([Heading(name, name) for name in names], None, None, row, fits_data=True)
-
-
-def _is_like(cells: Sequence[str], numbers: Sequence[bool]) -> bool:
-    under = [cell for cell, is_number in zip(cells, numbers, strict=False) if is_number]
-    return len(cells) == len(numbers) and _are_numbers(under)
+    return Header(
+        rows,
+        [Heading(name, name) for name in _numbers_up_to(len(cells))],
+        None,
+        None,
+        row,
+        fits_data=True,
+    )
 
 
 def _are_numbers(cells: Sequence[str]) -> bool:
@@ -213,9 +208,9 @@ def _are_numbers(cells: Sequence[str]) -> bool:
     )
 
 
-def describe_header(header: Header, rows: Sequence[TextRow], request: Request) -> None:
+def describe_header(header: Header, request: Request) -> None:
     """Note what was passed over; refuse to pass over what looks like data."""
-    above = [row for row in rows if row[0] < (header.row or header.first_data_row)]
+    above = [row for row in header.first_rows if row[0] < (header.row or header.first_data_row)]
     data = [
         number
         for number, cells in above
@@ -227,15 +222,98 @@ def describe_header(header: Header, rows: Sequence[TextRow], request: Request) -
         raise request.error(data[0], cause, "Keep one table in a file, with its header on top.")
     if above:
         title = quoted(" ".join(cell for cell in above[0][1] if cell), 40)
-        request.note(f"Passed over {counted(len(above), 'row')} above the table, from {title}.")
+        request.notes.add(
+            f"Passed over {counted(len(above), 'row')} above the table, from {title}."
+        )
     if header.row is None and request.options["wide"] and request.signal is None:
         cause = "these numbers may be the columns' labels or the first times"
         raise request.error(header.first_data_row, cause, "Head the columns cell1, cell2, ...")
     if header.row is None:
-        request.note("There is no header, so the columns go by their numbers, from 1.")
-    if header.rejected:
-        request.note(
-            f"Left out as rejected, unless --set iscell=false: {listed(header.rejected, 8)}."
-        )
+        request.notes.add("There is no header, so the columns go by their numbers, from 1.")
+    if rejected := listed(header.rejected, 8):
+        request.notes.add(f"Left out as rejected, unless --set iscell=false: {rejected}.")
     if header.units_row:
-        request.note(f"Row {header.units_row} gives the units.")
+        request.notes.add(f"Row {header.units_row} gives the units.")
+
+
+def interpret_headings(table: RawTable, request: Request) -> list[Heading]:
+    """The table's headings, less those to ignore, with the times and the traces marked."""
+    headings = list(table.headings)
+    for given in request.options["ignore"] or ():
+        for at in (at for at, heading in enumerate(table.headings) if heading.is_named(given)):
+            request.option("ignore")
+            request.notes.add(f"Column {table.headings[at].text!r} is ignored, as set.")
+            headings[at] = Heading("", "")
+    if (signal := request.signal) is None:
+        return headings
+    is_unit = any(dimension(each.text) == "time" and each.text[1:] for each in headings)
+    if (time := request.column(TIME)) and not (is_unit or _has(time, headings, request)):
+        _mark_times(headings, table, request)
+    if _has(signal, headings, request):
+        return headings
+    is_imaging = signal.name == "fluorescence"
+    texts = [each.text if each.name != "time" else "" for each in headings]
+    if named := named_channels(request):
+        is_trace = [channel_in(text, named) is not None for text in texts]
+    elif has_no_header(table):
+        # Where the times repeat, one of the other columns is a label.
+        is_wide = _rises(table.sample(0)) == (TIME in request.rename or not texts[0])
+        taken = set(request.rename.values())
+        is_trace = [bool(text and is_wide and text not in taken) for text in texts]
+        if sum(is_trace) == 1 and not request.options["wide"]:
+            at = is_trace.index(True)
+            headings[at] = replace(headings[at], name=signal.name)
+            return headings
+        is_trace = [each and is_imaging for each in is_trace]
+    elif is_imaging and "Mean" in texts:
+        headings[texts.index("Mean")] = IMAGEJ_MEAN
+        return headings
+    elif any(map(_METAFLUOR_RATIO.fullmatch, texts)):
+        request.notes.add("Read as a MetaFluor log: the signal is each region's first ratio.")
+        is_trace = [bool(_METAFLUOR_RATIO.fullmatch(text)) for text in texts]
+    else:
+        is_trace = [bool(_IMAGEJ_TRACE.fullmatch(text)) for text in texts]
+    return [
+        replace(heading, is_trace=True) if marked else heading
+        for heading, marked in zip(headings, is_trace, strict=True)
+    ]
+
+
+def _numbers_up_to(count: int) -> list[str]:
+    return [str(number) for number in range(1, count + 1)]
+
+
+def has_no_header(table: RawTable) -> bool:
+    return [each.text for each in table.headings] == _numbers_up_to(len(table.headings))
+
+
+def _has(column: Column, headings: Sequence[Heading], request: Request) -> bool:
+    return column.name in request.rename or any(each.names(column) for each in headings)
+
+
+def _rises(cells: Sequence[str]) -> bool:
+    """As times do, and no noisy signal."""
+    numbers = np.array([as_number(cell) for cell in cells])
+    return len(numbers) >= _FEWEST_TIMES and bool((np.diff(numbers) > 0).all())
+
+
+def _mark_times(headings: list[Heading], table: RawTable, request: Request) -> None:
+    """A column of frame numbers, or a first column without a heading that rises."""
+    keys = [name_key(each.text) for each in headings]
+    if counters := [keys.index(word) for word in ("frame", "frames", "slice") if word in keys]:
+        cells = table.sample(counters[0])
+        if len(set(cells)) > 1 and all(map(str.isdecimal, cells)):
+            headings[counters[0]] = Heading(headings[counters[0]].text, "time", "frames")
+            return
+    first = table.sample(0)
+    labels = [each for each in request.columns if each.kind == "label"]
+    has_labels = any(each.names(label) for each in headings for label in labels)
+    has_traces = any(each.is_trace or _IMAGEJ_TRACE.fullmatch(each.text) for each in headings)
+    is_long = ("mean" in keys and "label" in keys) or (has_labels and not has_traces)
+    is_headed = table.headings[0].text and not has_no_header(table)
+    if is_headed or is_long or not headings[1:] or not first[1:]:
+        return
+    if (np.diff([as_number(cell) for cell in first]) == 1).all():
+        headings[0] = Heading(headings[0].text or "frame", "time", "frames")
+    elif _rises(first) and (request.options["frame_rate"] or request.options["time_unit"]):
+        headings[0] = Heading(headings[0].text or "1", "time")

@@ -1,11 +1,12 @@
 """A column's heading as a name and a unit, and how well it names one of our columns."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
+from collections.abc import Mapping
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from functools import lru_cache
+from typing import Self
 
 from melanozoo.io.columns.units import find_unit, unit_symbol
 from melanozoo.io.table import Column
@@ -45,7 +46,7 @@ class Heading:
     """Known, from the program that wrote it, to head one cell's signal."""
 
     @classmethod
-    def parse(cls, text: str) -> Heading:
+    def parse(cls, text: str) -> Self:
         """Split off anything in brackets, or a last word that is a known unit."""
         if len(text) > 200:
             return cls(text, text)
@@ -72,6 +73,21 @@ class Heading:
             return 0
         keys = (name_key(self.text), name_key(self.name))
         return keys.index(key) + 1 if (key := name_key(given)) and key in keys else None
+
+    def names(self, column: Column | None) -> bool:
+        return column is not None and self.rank_as(column) is not None
+
+    def is_named(self, given: str) -> bool:
+        return self.rank_as_named(given) is not None
+
+    def is_like(self, pattern: str) -> bool:
+        return fnmatchcase(self.text.casefold(), pattern.casefold())
+
+    def stands_for(self, column: Column, rename: Mapping[str, str]) -> bool:
+        """By what the user calls the column, or else by its own names."""
+        if (given := rename.get(column.name)) is None:
+            return self.names(column)
+        return self.is_named(given) or ("*" in given and self.is_like(given))
 
 
 @lru_cache(maxsize=256)

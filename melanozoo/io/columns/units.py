@@ -1,13 +1,10 @@
 """The units that headings are written in, and the factors between them."""
 
-from __future__ import annotations
-
 import unicodedata
 from dataclasses import dataclass
 from fractions import Fraction
 
-import numpy as np
-from numpy.typing import NDArray
+from melanozoo.io.table import Floats
 
 
 @dataclass(frozen=True)
@@ -84,6 +81,6 @@ def factor(old: str, new: str) -> Fraction | None:
     return None
 
 
-def scaled(values: NDArray[np.float64], by: Fraction) -> NDArray[np.float64]:
+def scaled(values: Floats, by: Fraction) -> Floats:
     # Dividing by 1000 turns 700 ms into exactly 0.7; multiplying by 0.001 does not.
     return values if by == 1 else values * float(by.numerator) / float(by.denominator)

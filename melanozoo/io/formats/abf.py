@@ -1,37 +1,36 @@
 """Axon binary files, versions 1 and 2, through pyabf."""
 
-from __future__ import annotations
-
 import re
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from melanozoo.errors import InputError
-from melanozoo.io.abf_header import AxonFile
 from melanozoo.io.columns.names import name_key
 from melanozoo.io.columns.units import dimension, unit_symbol
-from melanozoo.io.formats.abf_protocol import Protocol, UnknownOutput
-from melanozoo.io.long_table import LongTable, stack_traces
-from melanozoo.io.request import LIGHTS, REPEAT_LABELS, SWEEP_START, TIME, Request
+from melanozoo.io.columns.values import RawTable
+from melanozoo.io.formats.abf_header import AxonFile, Protocol, UnknownOutput
+from melanozoo.io.formats.raw import instrument_table, reading, stack_traces
 from melanozoo.io.steps.light import find_light, note_unequal_pulses
+from melanozoo.io.table import LIGHTS, REPEAT_LABELS, SWEEP_START, Floats, Request
 from melanozoo.phrases import counted, quoted
 
 _VOLTAGE_NAME = re.compile(r"v(m|memb|oltage)?(?![a-z])", re.I)
 _LIGHT_NAME = re.compile(r"(?<![a-z])led|light|laser|shutter|opto|blue|green|\d{3} ?nm", re.I)
 
 
-def read_abf(path: Path, request: Request) -> LongTable:
+def read_abf(path: Path, request: Request) -> RawTable:
     signal = request.require_signal("a continuous trace")
-    with request.reading("an Axon file", "Copy it again from the rig, or export it as text."):
+    with reading(
+        request.source, "an Axon file", "Copy it again from the rig, or export it as text."
+    ):
         file = AxonFile(path, request)
         lengths, starts = file.sweep_lengths, file.sweep_starts_s
         channels = _Channels(file, request)
     ratio = [channels.find(each, "ratio") for each in request.option("ratio") or ()]
     chosen = ratio[0] if ratio else channels.signal(signal.name)
-    request.note(
+    request.notes.add(
         f"Read as ABF {file.version}: {counted(len(lengths), 'sweep')} at "
         f"{1e6 / file.interval_us:g} Hz; {signal.name} is channel "
         f"{' over '.join(map(channels.describe, ratio or [chosen]))}."
@@ -45,7 +44,7 @@ def read_abf(path: Path, request: Request) -> LongTable:
     if starts is not None and request.column(SWEEP_START):
         frame[SWEEP_START] = np.repeat(starts, lengths)
     _add_light(frame, channels, chosen, request)
-    return LongTable(frame, {TIME: "s", signal.name: "" if ratio else channels.units[chosen]})
+    return instrument_table(frame, {signal.name: "" if ratio else channels.units[chosen]}, request)
 
 
 class _Channels:
@@ -65,7 +64,7 @@ class _Channels:
         units += [""] * len(self._bits) + [each.unit for each in self._commands]
         self.units = [unit_symbol(unit) for unit in units]
 
-    def values(self, channel: int) -> NDArray[np.float64]:
+    def values(self, channel: int) -> Floats:
         try:
             if channel in self.recorded:
                 return self._data[channel].astype(np.float64)
@@ -117,7 +116,7 @@ class _Channels:
         if len(self.recorded) == 1:
             is_voltage = dimension(self.units[0]) == "voltage" or _VOLTAGE_NAME.match(self.names[0])
             if is_voltage and name != "fluorescence":
-                self._request.warn(
+                self._request.notes.warn(
                     f"The only channel, {self.describe(0)}, is a voltage, but the model takes it "
                     f"for a current. If that is meant, say so with --column {name}=0."
                 )
@@ -169,11 +168,13 @@ def _add_light(frame: pd.DataFrame, channels: _Channels, signal: int, request: R
             other = f"Or name an output with --column {name}=NAME. {channels.outputs}"
             raise InputError(error.cause, f"{error.mend} {other}") from None
         if channel not in channels.recorded:
-            request.note(f"{quoted(called)} was not recorded: it is what the protocol sends.")
+            request.notes.add(f"{quoted(called)} was not recorded: it is what the protocol sends.")
         frame[name] = is_on.astype(np.float64)
         if channels.given("intensity") == channel:
             frame["intensity"] = heights
-            request.note(f"intensity is the height of each pulse, in {channels.units[channel]}.")
+            request.notes.add(
+                f"intensity is the height of each pulse, in {channels.units[channel]}."
+            )
         else:
             note_unequal_pulses(heights, called, request)
     for name in request.rename:

@@ -1,9 +1,9 @@
 """Neurodata Without Borders files, through pynwb: patch clamp, ROI responses and spike times."""
 
-from __future__ import annotations
-
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from fnmatch import fnmatchcase
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -11,39 +11,96 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from melanozoo.errors import InputError
+from melanozoo.errors import InputError, import_extra
 from melanozoo.io import limits
 from melanozoo.io.columns.units import factor, scaled, unit_symbol
-from melanozoo.io.long_table import LongTable, numbered_apart, stack_traces
-from melanozoo.io.nwb_light import held, light_on, light_sources, pair_with_sweeps
-from melanozoo.io.nwb_series import (
+from melanozoo.io.columns.values import RawTable
+from melanozoo.io.formats.raw import instrument_table, noting_warnings, reading, stack_traces
+from melanozoo.io.steps.labels import numbered_apart
+from melanozoo.io.steps.light import FAINTEST_PULSE, find_light, note_unequal_pulses
+from melanozoo.io.table import (
+    CELL_LABELS,
+    LIGHTS,
+    REPEAT_LABELS,
+    SWEEP_START,
+    TIME,
+    TRIGGER,
     Floats,
-    in_order_of_names,
-    named,
-    of_type,
-    path_of,
-    times_of,
-    unit_of,
-    values_of,
+    Request,
 )
-from melanozoo.io.request import CELL_LABELS, REPEAT_LABELS, SWEEP_START, TIME, TRIGGER, Request
 from melanozoo.phrases import counted, listed, quoted
+
+
+def of_type(series: Sequence[Any], kind: type) -> list[Any]:
+    return [each for each in series if isinstance(each, kind)]
+
+
+def in_order_of_names(series: Sequence[Any]) -> list[Any]:
+    def natural(each: Any) -> list[Any]:
+        parts = re.split(r"(\d+)", path_of(each))
+        return [int(part) if part.isdecimal() else part for part in parts]
+
+    return sorted(series, key=natural)
+
+
+def path_of(series: Any) -> str:
+    """The name with its container's, as DfOverF and Fluorescence often hold the same name."""
+    is_nested = series.parent is not None and series.parent.parent is not None
+    return f"{series.parent.name}/{series.name}" if is_nested else str(series.name)
+
+
+def named(pattern: str, series: Sequence[Any], request: Request) -> list[Any]:
+    found = [
+        each
+        for each in series
+        if any(fnmatchcase(name.lower(), pattern.lower()) for name in (each.name, path_of(each)))
+    ]
+    if not found:
+        cause = f"{request.source} has no series {quoted(pattern)}."
+        raise InputError(cause, f"Its series are {listed(map(path_of, series))}.")
+    return found
+
+
+def times_of(series: Any) -> Floats:
+    if series.timestamps is not None:
+        return np.asarray(series.timestamps[:], dtype=np.float64)
+    return float(series.starting_time) + np.arange(len(series.data)) / float(series.rate)
+
+
+def values_of(series: Any, request: Request, n_dimensions: int = 1) -> Floats:
+    shape = series.data.shape
+    limits.check_rows(int(np.prod(shape, dtype=object)), request.source)
+    is_timed = series.timestamps is None or series.timestamps.shape == shape[:1]
+    if len(shape) > n_dimensions or not is_timed or not shape[0]:
+        cause = f"{request.source}: series {quoted(series.name)} is not one value for each time."
+        raise InputError(cause, "Choose another with --set series=NAME.")
+    return np.asarray(series.data[:], np.float64) * float(series.conversion) + float(series.offset)
+
+
+def unit_of(series: Any) -> str:
+    """As it is stored: pynwb calls every clamp current amperes, whatever the file says."""
+    unit = series.data.attrs.get("unit", series.unit)
+    unit = unit.decode(errors="replace") if isinstance(unit, bytes) else str(unit)
+    return "" if unit.lower() in ("n.a.", "n/a", "unknown") else unit_symbol(unit)
+
 
 _LIKELY_PA = (1e-4, 1e9)
 
 
 @contextmanager
 def _opened(path: Path, request: Request) -> Iterator[tuple[Any, Any]]:
-    pynwb = request.import_extra("pynwb")
+    pynwb = import_extra("pynwb", f"Reading {request.source}")
     with (
-        request.reading("an NWB 2 file", "Check it with pynwb-validate, or write it again."),
-        request.noting_warnings("pynwb"),
+        reading(
+            request.source, "an NWB 2 file", "Check it with pynwb-validate, or write it again."
+        ),
+        noting_warnings("pynwb", request),
         pynwb.NWBHDF5IO(str(path), "r", load_namespaces=True) as stream,
     ):
         yield pynwb, stream.read()
 
 
-def read_nwb(path: Path, request: Request) -> LongTable:
+def read_nwb(path: Path, request: Request) -> RawTable:
     with _opened(path, request) as (pynwb, file):
         if (signal := request.signal) is None:
             return _spike_times(file, request)
@@ -57,24 +114,23 @@ def read_nwb(path: Path, request: Request) -> LongTable:
             problem = "several series" if chosen else f"no {usual.__name__}"
             raise _ask(f"has {problem} to take {signal.name} from", chosen or everything, request)
         if is_imaging:
-            table = _roi_responses(chosen[0], signal.name, request)
-            clock = table.frame[TIME].to_numpy()
+            frame, unit = _roi_responses(chosen[0], signal.name, request), unit_of(chosen[0])
+            clocks = [frame[TIME].to_numpy()]
         else:
-            table, clocks = _sweeps(chosen, signal.name, request)
-            clock, stimuli = (
-                np.concatenate(clocks),
-                of_type(everything, pynwb.ogen.OptogeneticSeries),
-            )
+            frame, unit, clocks = _sweeps(chosen, signal.name, request)
+            stimuli = of_type(everything, pynwb.ogen.OptogeneticSeries)
             # Those left out count too: their lights would fall on the chosen ones.
             overlap = _overlap([*chosen, *(each for each in candidates if each not in chosen)])
             for light, sources in light_sources(stimuli, everything, request).items():
                 own = pair_with_sweeps(sources, chosen, candidates, request) if overlap else None
-                is_power = sources[0] in stimuli
-                table.frame[light] = light_on(sources, clocks, own, light, request, is_power)
+                frame[light] = light_on(sources, clocks, own, light, request, sources[0] in stimuli)
         if TRIGGER in request.rename:
-            series = named(request.rename[TRIGGER], everything, request)
-            table.frame[TRIGGER] = sum(held(one, values_of(one, request), clock) for one in series)
-        return table
+            series, clock = (
+                named(request.rename[TRIGGER], everything, request),
+                np.concatenate(clocks),
+            )
+            frame[TRIGGER] = sum(held(one, values_of(one, request), clock) for one in series)
+        return instrument_table(frame, {signal.name: unit}, request)
 
 
 def read_intervals(path: Path, name: str, request: Request) -> pd.DataFrame | None:
@@ -100,11 +156,13 @@ def _ask(problem: str, series: Sequence[Any], request: Request) -> InputError:
 def _distinct(ids: Sequence[object], what: str, request: Request) -> list[str]:
     labels = numbered_apart([str(each) for each in ids])
     if changed := [new for old, new in zip(ids, labels, strict=True) if str(old) != new]:
-        request.note(f"Some {what}s share an id. They are kept apart, as {listed(changed, 4)}.")
+        request.notes.add(
+            f"Some {what}s share an id. They are kept apart, as {listed(changed, 4)}."
+        )
     return labels
 
 
-def _spike_times(file: Any, request: Request) -> LongTable:
+def _spike_times(file: Any, request: Request) -> RawTable:
     if file.units is None or "spike_times" not in file.units.colnames:
         raise InputError(
             f"{request.source} has no spike times in a Units table.",
@@ -115,16 +173,18 @@ def _spike_times(file: Any, request: Request) -> LongTable:
     limits.check_labels(len(file.units), request.source)
     ends = np.asarray(index.data[:], dtype=np.int64)
     trains = np.split(np.asarray(index.target.data[:], dtype=np.float64), ends[:-1])
-    request.note(f"Read as NWB: the spike times of {counted(len(trains), 'unit')}.")
+    request.notes.add(f"Read as NWB: the spike times of {counted(len(trains), 'unit')}.")
     labels = _distinct(file.units.id[:], "unit", request)
     if request.keeps_silence:
         trains = [train if len(train) else np.array([np.nan]) for train in trains]
     if silent := [label for label, train in zip(labels, trains, strict=True) if not len(train)]:
-        request.note(f"Units without spikes are left out: {listed(silent, 8)}.")
-    return LongTable(stack_traces(trains, {request.label_among(CELL_LABELS): labels}), {TIME: "s"})
+        request.notes.add(f"Units without spikes are left out: {listed(silent, 8)}.")
+    return instrument_table(
+        stack_traces(trains, {request.label_among(CELL_LABELS): labels}), {}, request
+    )
 
 
-def _roi_responses(series: Any, name: str, request: Request) -> LongTable:
+def _roi_responses(series: Any, name: str, request: Request) -> pd.DataFrame:
     values = values_of(series, request, n_dimensions=2)
     values = values.reshape(len(values), -1)
     ids, is_cell = np.arange(values.shape[1]), np.ones(values.shape[1], dtype=bool)
@@ -144,12 +204,14 @@ def _roi_responses(series: Any, name: str, request: Request) -> LongTable:
         cause = f"{request.source} marks none of its {len(ids):,} ROIs as a cell."
         raise InputError(cause, "Keep them all with --set iscell=false.")
     kept = "" if is_cell.all() else f"; kept those marked as cells, {is_cell.sum():,}"
-    request.note(f"Read as NWB: {counted(len(ids), 'ROI')} of {quoted(path_of(series))}{kept}.")
+    request.notes.add(
+        f"Read as NWB: {counted(len(ids), 'ROI')} of {quoted(path_of(series))}{kept}."
+    )
     labels = _distinct(list(ids[is_cell]), "ROI", request)
     label = request.label_among(CELL_LABELS[::-1])
     frame = stack_traces([times_of(series)] * len(labels), {label: labels})
     frame[name] = values[:, is_cell].T.ravel()
-    return LongTable(frame, {TIME: "s", name: unit_of(series)})
+    return frame
 
 
 def _marked_as_cells(table: Any, request: Request) -> Any:
@@ -160,7 +222,9 @@ def _marked_as_cells(table: Any, request: Request) -> Any:
     return np.ones(len(table), dtype=bool)
 
 
-def _sweeps(series: Sequence[Any], name: str, request: Request) -> tuple[LongTable, list[Floats]]:
+def _sweeps(
+    series: Sequence[Any], name: str, request: Request
+) -> tuple[pd.DataFrame, str, list[Floats]]:
     """Each series as a sweep that starts at 0 s, and its samples' times on the session's clock."""
     limits.check_rows(sum(len(each.data) for each in series), request.source)
     unit = "pA" if factor(unit_of(series[0]), "pA") else unit_of(series[0])
@@ -169,7 +233,7 @@ def _sweeps(series: Sequence[Any], name: str, request: Request) -> tuple[LongTab
         if (by := factor(unit_of(each), unit)) is None:
             raise _ask(f"has series in {unit} and in {unit_of(each)}", series, request)
         if unit_of(each) != unit_symbol(each.unit):
-            request.note(f"The unit is {unit_of(each)}, as in the file, whatever pynwb says.")
+            request.notes.add(f"The unit is {unit_of(each)}, as in the file, whatever pynwb says.")
         values.append(scaled(values_of(each, request), by))
     clocks = [times_of(each) for each in series]
     times = [
@@ -187,13 +251,15 @@ def _sweeps(series: Sequence[Any], name: str, request: Request) -> tuple[LongTab
     frame[name] = np.concatenate(values)
     if request.column(SWEEP_START) and not _overlap(series):
         frame[SWEEP_START] = np.repeat([clock[0] for clock in clocks], list(map(len, clocks)))
-    request.note(
+    request.notes.add(
         f"Read as NWB: {counted(len(series), 'sweep')} of {counted(len(set(cells)), 'cell')}, "
         f"in {unit}, each timed from its own start."
     )
     if unit == "pA" and not _LIKELY_PA[0] < (largest := frame[name].abs().max()) < _LIKELY_PA[1]:
-        request.warn(f"The largest current is {largest:.3g} pA. Check the unit and conversion.")
-    return LongTable(frame, {TIME: "s", name: unit}), clocks
+        request.notes.warn(
+            f"The largest current is {largest:.3g} pA. Check the unit and conversion."
+        )
+    return frame, unit, clocks
 
 
 def _overlap(series: Sequence[Any]) -> bool:
@@ -205,3 +271,102 @@ def _overlap(series: Sequence[Any]) -> bool:
 def _cell_of(series: Any) -> str:
     electrode = getattr(series, "electrode", None)
     return "1" if electrode is None else str(electrode.cell_id or electrode.name)
+
+
+def light_sources(
+    stimuli: Sequence[Any], everything: Sequence[Any], request: Request
+) -> dict[str, list[Any]]:
+    """The series that the user named; else one wavelength is blue, and a longer second green."""
+    lights = [name for name in LIGHTS if request.column(name)]
+    given = {
+        n: named(request.rename[n], everything, request) for n in lights if n in request.rename
+    }
+    if given or not lights or any(request.options[name] for name in lights):
+        return given
+    by_colour: dict[float, list[Any]] = {}
+    for each in stimuli:
+        colour = float(each.site.excitation_lambda)
+        by_colour.setdefault(colour if colour > 0 else 0.0, []).append(each)
+    unknown = {each.site.name for each in by_colour.get(0.0, ())}
+    n_colours = len(by_colour) + max(len(unknown) - 1, 0)
+    if not 1 <= n_colours <= (1 if unknown else len(lights)):
+        raise InputError(
+            f"{request.source} has optogenetic series of {counted(n_colours, 'wavelength')}"
+            f"{', not all known' * bool(unknown)}. "
+            f"Its series are {listed(map(path_of, everything))}.",
+            "Name the light's with --column blue=NAME, or give its times, as in --set blue=10-20.",
+        )
+    return dict(zip(lights, (by_colour[colour] for colour in sorted(by_colour)), strict=False))
+
+
+def light_on(
+    sources: Sequence[Any],
+    clocks: Sequence[Floats],
+    own_sources: Sequence[int] | None,
+    light: str,
+    request: Request,
+    is_power: bool,
+) -> Floats:
+    """`own_sources` gives each sweep's one series, where the sweeps share no clock."""
+    traces = [values_of(each, request) for each in sources]
+    joined, name = np.concatenate(traces), path_of(sources[0])
+    if is_missing := np.isnan(joined).any():
+        request.notes.warn(
+            f"{listed(map(path_of, sources), 3)} has {counted(np.isnan(joined).sum(), 'value')} "
+            f"of NaN, where {light} is taken to be off. If it was on, give --set {light}=10-20."
+        )
+    if is_power:
+        joined = np.nan_to_num(joined)
+        heights = np.where(joined > FAINTEST_PULSE * joined.max(), joined, 0.0)
+        request.notes.add(f"{light} is on where {listed(map(path_of, sources), 3)} has power.")
+    else:
+        joined = (
+            np.nan_to_num(joined, nan=np.nanmin(joined, initial=np.inf)) if is_missing else joined
+        )
+        _, heights = find_light(joined, name, light, request)
+    if heights.any():
+        note_unequal_pulses(heights, name, request, can_be_intensity=False)
+    states = np.split(heights > 0, np.cumsum([len(trace) for trace in traces])[:-1])
+    if own_sources is not None:
+        pairs = zip(own_sources, clocks, strict=True)
+        return np.concatenate([held(sources[at], states[at], clock) for at, clock in pairs])
+    clock = np.concatenate(clocks)
+    is_on = np.zeros(len(clock))
+    for each, state in zip(sources, states, strict=True):
+        np.maximum(is_on, held(each, state, clock), out=is_on)
+    return is_on
+
+
+def held(series: Any, values: Any, clock: Floats) -> Floats:
+    """Each value of a series holds until its next; outside the series it is 0."""
+    times = times_of(series)
+    last_step = times[-1] - times[-2] if len(times) > 1 else 0.0
+    edges = np.append(times, times[-1] + last_step) - 1e-9
+    inside = np.flatnonzero((clock >= edges[0]) & (clock < edges[-1]))
+    sampled = np.zeros(len(clock))
+    sampled[inside] = values[np.searchsorted(edges, clock[inside], side="right") - 1]
+    return sampled
+
+
+def pair_with_sweeps(
+    sources: Sequence[Any], sweeps: Sequence[Any], all_sweeps: Sequence[Any], request: Request
+) -> list[int]:
+    """Where sweeps overlap on the file's clock, only their order says whose light is whose."""
+    if len(sources) == 1:
+        request.notes.add(
+            f"The sweeps share a start, so each has the light of {path_of(sources[0])!r}."
+        )
+        return [0] * len(sweeps)
+    if len(sources) != len(all_sweeps) or not all(each in all_sweeps for each in sweeps):
+        raise InputError(
+            f"{request.source}: its sweeps overlap in time, so it does not say which of "
+            f"{listed(map(path_of, sources), 4)} is each one's light.",
+            "Give one of each with --set series=NAME --column blue=NAME, or each sweep's times, "
+            "as in --set 'blue=1:10-20;2:10-30'.",
+        )
+    places = [all_sweeps.index(each) for each in sweeps]
+    request.notes.warn(
+        "The sweeps share a start, so they are paired with the lights in the order of their "
+        f"names: {path_of(sweeps[0])!r} with {path_of(sources[places[0]])!r}, and so on."
+    )
+    return places

@@ -1,7 +1,5 @@
 """suite2p's output folders."""
 
-from __future__ import annotations
-
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -11,21 +9,28 @@ from numpy.typing import NDArray
 
 from melanozoo.errors import InputError
 from melanozoo.io import limits
-from melanozoo.io.long_table import LongTable, stack_traces
-from melanozoo.io.request import CELL_LABELS, TIME, Request
+from melanozoo.io.columns.values import RawTable
+from melanozoo.io.formats.raw import instrument_table, reading, stack_traces
+from melanozoo.io.table import CELL_LABELS, Codes, Floats, Mask, Request
 from melanozoo.phrases import counted, listed
 
 
-def find_planes(path: Path) -> list[Path]:
-    """The folders that hold an F.npy, given one of them, their parent or its parent."""
-    if (path / "F.npy").is_file():
-        return [path]
-    found = list(path.glob("plane*/F.npy")) or list(path.glob("suite2p/plane*/F.npy"))
-    return sorted((file.parent for file in found), key=lambda plane: (len(plane.name), plane.name))
+def is_suite2p(path: Path) -> bool:
+    """A folder or its F.npy, as against any array that was saved under that name."""
+    has_others = any((path.parent / name).exists() for name in ("Fneu.npy", "iscell.npy"))
+    is_in_plane = has_others or path.parent.name.startswith("plane")
+    return path.is_dir() or (path.name == "F.npy" and is_in_plane)
 
 
-def read_suite2p(path: Path, request: Request) -> LongTable:
-    planes = find_planes(path)
+def read_suite2p(path: Path, request: Request) -> RawTable:
+    """Given a plane, its F.npy, its parent or that one's parent."""
+    path = path if path.is_dir() else path.parent
+    found = (
+        [*path.glob("F.npy")] or [*path.glob("plane*/F.npy")] or path.glob("suite2p/plane*/F.npy")
+    )
+    planes = sorted(
+        (file.parent for file in found), key=lambda plane: (len(plane.name), plane.name)
+    )
     if not planes:
         suffixes = Counter(file.suffix for file in path.iterdir()).most_common(1) or [(".csv", 0)]
         raise InputError(
@@ -34,7 +39,7 @@ def read_suite2p(path: Path, request: Request) -> LongTable:
             "table with a column called file.",
         )
     signal = request.require_signal("fluorescence traces")
-    times: list[NDArray[np.float64]] = []
+    times: list[Floats] = []
     labels: list[str] = []
     traces = []
     n_rows = n_rois = 0
@@ -45,7 +50,7 @@ def read_suite2p(path: Path, request: Request) -> LongTable:
         planes, raws, _classed_as_cells(planes, raws, request), strict=True
     ):
         if not raw.size:
-            request.note(f"{plane.name} has no ROIs, and is skipped.")
+            request.notes.add(f"{plane.name} has no ROIs, and is skipped.")
             continue
         names = np.array(
             [f"{plane.name}-{roi}" if planes[1:] else str(roi) for roi in range(len(raw))]
@@ -61,14 +66,14 @@ def read_suite2p(path: Path, request: Request) -> LongTable:
         labels += map(str, names[kept])
         places.append(_places(plane, len(raw), request)[kept].repeat(raw.shape[1], axis=0))
     if flat:
-        request.note(f"Left out, as their F is 0 or never changes: ROIs {listed(flat, 8)}.")
+        request.notes.add(f"Left out, as their F is 0 or never changes: ROIs {listed(flat, 8)}.")
     if not labels:
         cause = (
             f"{request.source}: none of its {n_rois} ROIs is classed as a cell and has a signal."
         )
         raise InputError(cause, "Keep them all with --set iscell=false, or run suite2p again.")
     which = "classed as cells" if request.option("iscell") else "kept"
-    request.notes.insert(
+    request.notes.sentences.insert(
         0,
         f"Read as suite2p: {counted(len(planes), 'plane')} at {rate:g} Hz, with "
         f"{len(labels) + len(flat):,} of {counted(n_rois, 'ROI')} {which}, "
@@ -78,7 +83,7 @@ def read_suite2p(path: Path, request: Request) -> LongTable:
     frame[signal.name] = np.concatenate(traces)
     if np.isfinite(where := np.concatenate(places)).any():
         frame[["y", "x"]] = where
-    return LongTable(frame, {TIME: "s"})
+    return instrument_table(frame, {}, request)
 
 
 def _load(file: Path, request: Request, mend: str = "Run suite2p again.") -> NDArray[Any]:
@@ -105,9 +110,7 @@ def _mismatch(file: str, request: Request) -> InputError:
     return InputError(cause, "Use the files of one run of suite2p.")
 
 
-def _classed_as_cells(
-    planes: list[Path], raws: list[NDArray[Any]], request: Request
-) -> list[NDArray[np.bool_]]:
+def _classed_as_cells(planes: list[Path], raws: list[NDArray[Any]], request: Request) -> list[Mask]:
     """With several planes suite2p's GUI opens `combined`, and saves choices only there."""
     sizes = [len(raw) for raw in raws]
     if not request.option("iscell"):
@@ -115,9 +118,11 @@ def _classed_as_cells(
     combined = planes[0].parent / "combined"
     if planes[0] != combined and (combined / "iscell.npy").is_file():
         if len(marks := _marks(combined, None, request)) == sum(sizes):
-            request.note("The cells are those of combined/iscell.npy, where suite2p's GUI saves.")
+            request.notes.add(
+                "The cells are those of combined/iscell.npy, where suite2p's GUI saves."
+            )
             return np.split(marks, np.cumsum(sizes)[:-1])
-        request.warn(
+        request.notes.warn(
             "The cells are those of each plane's own iscell.npy. Choices in suite2p's combined "
             "view are not there: for those, give the whole suite2p folder, from one run."
         )
@@ -127,53 +132,51 @@ def _classed_as_cells(
     ]
 
 
-def _marks(folder: Path, n_rois: int | None, request: Request) -> NDArray[np.bool_]:
+def _marks(folder: Path, n_rois: int | None, request: Request) -> Mask:
     iscell = _load(folder / "iscell.npy", request, "Keep every ROI with --set iscell=false.")
     if n_rois not in (None, len(iscell)):
         raise _mismatch("iscell.npy", request)
     return np.asarray(iscell[:, :1] != 0).ravel()
 
 
-def _signal(plane: Path, kept: NDArray[np.intp], request: Request) -> NDArray[np.float64]:
+def _signal(plane: Path, kept: Codes, request: Request) -> Floats:
     wanted = request.option("ratio") or [request.option("channel") or "1"]
     if not set(wanted) <= {"1", "2"}:
         raise InputError("suite2p's channels are 1 and 2.", "Give one of those, or ratio=1/2.")
     first, *others = (_corrected(plane, "_chan2" * (each == "2"), kept, request) for each in wanted)
     if wanted != ["1"]:
-        request.note(f"The signal is channel {' over channel '.join(wanted)}.")
+        request.notes.add(f"The signal is channel {' over channel '.join(wanted)}.")
     return first / others[0] if others else first
 
 
-def _corrected(
-    plane: Path, channel: str, kept: NDArray[np.intp], request: Request
-) -> NDArray[np.float64]:
+def _corrected(plane: Path, channel: str, kept: Codes, request: Request) -> Floats:
     shape = _load(plane / "F.npy", request).shape
 
-    def rows(name: str, mend: str) -> NDArray[np.float64]:
+    def rows(name: str, mend: str) -> Floats:
         if (array := _load(plane / name, request, mend)).shape != shape:
             raise _mismatch(name, request)
         return np.asarray(array[kept], dtype=np.float64)
 
     traces = rows(f"F{channel}.npy", "Leave out --set channel and --set ratio.")
     if not (share := request.option("neuropil")):
-        request.note("The signal is F, with no neuropil correction.")
+        request.notes.add("The signal is F, with no neuropil correction.")
         return traces
-    request.note(f"The signal is F - {share:g} Fneu.")
+    request.notes.add(f"The signal is F - {share:g} Fneu.")
     return traces - share * rows(f"Fneu{channel}.npy", "Go without it with --set neuropil=0.")
 
 
-def _places(plane: Path, n_rois: int, request: Request) -> NDArray[np.float64]:
+def _places(plane: Path, n_rois: int, request: Request) -> Floats:
     """Each ROI's median pixel, as its row and column, where they are wanted and can be had."""
     file, unknown = plane / "stat.npy", np.full((n_rois, 2), np.nan)
     if not ({"x", "y"} <= {column.name for column in request.columns} and file.is_file()):
         return unknown
     if not request.option("allow_pickle"):
-        request.note(
+        request.notes.add(
             "The ROIs' places are in stat.npy, a pickle. If you made that file yourself, "
             "--set allow_pickle=true adds maps of the field."
         )
         return unknown
-    with request.reading("suite2p output with ROIs in stat.npy", "Run suite2p again."):
+    with reading(request.source, "suite2p output with ROIs in stat.npy", "Run suite2p again."):
         return np.array([roi["med"] for roi in np.load(file, allow_pickle=True)], float).reshape(
             n_rois, 2
         )
@@ -193,9 +196,11 @@ def _frame_rate(plane: Path, request: Request) -> float:
             f"{mend}, or, if you made that file yourself, give --set allow_pickle=true.",
         )
     for file in pickles:
-        with request.reading(f"suite2p output with a frame rate in {file.name}", f"{mend}."):
+        with reading(
+            request.source, f"suite2p output with a frame rate in {file.name}", f"{mend}."
+        ):
             rate = float(np.load(file, allow_pickle=True).item().get("fs", 0))
         if 0 < rate < np.inf:
-            request.note(f"The frame rate is from {file.name}.")
+            request.notes.add(f"The frame rate is from {file.name}.")
             return rate
     raise InputError(f"{request.source}: {pickles[0].name} holds no frame rate.", f"{mend}.")

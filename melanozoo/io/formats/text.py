@@ -1,178 +1,340 @@
-"""Text tables: CSV and its relatives."""
+"""CSV and its relatives: reading them as they were saved, and writing our own."""
 
-from __future__ import annotations
-
+import gzip
+import io
 import re
+import zlib
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import dataclass
+from os import PathLike
 from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
+import pandas as pd
 
 from melanozoo.errors import InputError
-from melanozoo.io.columns.headers import (
-    SEARCHED_ROWS,
-    Header,
-    TextRow,
-    describe_header,
-    find_header,
-    sample_of,
-)
+from melanozoo.io import limits
+from melanozoo.io.columns.headers import SEARCHED_ROWS, Header, describe_header, find_header
 from melanozoo.io.columns.values import (
+    MISSING,
+    Kinds,
+    RawTable,
+    Row,
+    Values,
+    as_block,
     as_label,
     choose_parser,
+    collect,
     is_missing,
     looks_like_number,
+    number_positions,
     refuse_totals,
 )
-from melanozoo.io.grid import LABELS, Collector, Kinds, Row, Values
-from melanozoo.io.options import SEPARATOR_WORDS
-from melanozoo.io.request import Request
-from melanozoo.io.splitting import SEPARATORS, split_line, split_regular_block, split_rows
-from melanozoo.io.textfile import BLOCK_CHARACTERS, TextFile
+from melanozoo.io.options import SEPARATORS
+from melanozoo.io.table import Request
 from melanozoo.phrases import counted, in_prose, quoted
 
-_Reading = tuple[Header, str, list[TextRow]]
+BLOCK_CHARACTERS = 2**21
+# The first that is valid counts, after any byte-order mark. Every file is valid in the last.
+_ENCODINGS = ["utf-8", "windows-1252", "latin-1"]
+# pandas pads a short row in silence, so each line is given a last cell that shows where it ended.
+_END, _GAP = "\x01", "\x02"
 _COMMENT_MARK = re.compile(r"^(#+|%+|//)\s+|^#(?=[A-Za-z])")
+_WORD_AND_UNIT = re.compile(r'"[^"]*"|(?<!\S)([^\s"]+ [(\[][^)\]"\n]{0,40}[)\]])')
+_REST_OF_QUOTED_ROW = re.compile(r'[^"]*+"(?:[^"\n]|"[^"]*+")*+\n')
+_FORMULA = re.compile(r"[\t\r]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")
+_SIGNED_NUMBER = re.compile(r"[+-](\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?")
+# Before 3.1 the default converter of pandas could be off in the last digit.
+_PANDAS = tuple(int(part) for part in pd.__version__.split(".")[:2])
+_EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 
 
-class TextGrid:
-    def __init__(self, path: Path, request: Request) -> None:
-        self._request = request
-        self._marks: dict[int, str] = {}
-        self._file = TextFile(path, request)
-        lines = self._first_lines()
-        readings = []
-        given = request.option("separator")
-        for separator in [SEPARATOR_WORDS.get(given, given)] if given else SEPARATORS:
-            is_used = given or separator.isspace() or any(separator in line for _, line in lines)
-            if is_used and (rows := _split(lines, separator)):
-                readings.append((find_header(rows, request), separator, rows))
-        if not readings:
-            raise request.unfinished("is empty")
-        self._header, self._separator, rows = max(_credible(readings), key=_merit)
-        self._first_rows = rows
-        self.headings = self._header.headings
-        self._describe()
-        describe_header(self._header, rows, request)
+def read_text(path: Path, request: Request) -> RawTable:
+    with path.open("rb") as stream:
+        is_gzipped = stream.read(2) == b"\x1f\x8b"
+    text, encoding = _decoded(_bytes(path, is_gzipped, request), request)
+    separator, header = _best_reading(_first_lines(text, request), request)
+    name = next((f"{word}s" for word in SEPARATORS if SEPARATORS[word] == separator), None)
+    layout = f"separated by {name or quoted(separator)}" if header.headings[1:] else "in one column"
+    request.notes.add(f"Read as {'gzipped ' * is_gzipped}{encoding.upper()} text, {layout}.")
+    describe_header(header, request)
+    is_guessed = encoding in _ENCODINGS[1:] and not request.options["encoding"]
+    body = _Body(text, separator, header, is_guessed, request)
+    return RawTable(header.headings, header.sample, body.read)
 
-    def _first_lines(self) -> list[tuple[int, str]]:
-        lines: list[tuple[int, str]] = []
-        size = number = 0
-        with self._file.open() as text:
-            while len(lines) < SEARCHED_ROWS and (line := self._file.read_line(text)):
-                number, size = number + 1, size + len(line)
-                if as_label(line) and not line.startswith("```"):
-                    lines.append((number, line.rstrip("\n")))
-                if size > BLOCK_CHARACTERS // 8 and (len(lines) > 20 or number > 100_000):
-                    break
-        return lines
 
-    def _describe(self) -> None:
-        encoding = self._file.encoding.removesuffix("-sig").upper()
-        kind = f"{'gzipped ' * self._file.is_gzipped}{encoding} text"
-        layout = f"separated by {SEPARATORS.get(self._separator, quoted(self._separator))}"
-        self._request.note(f"Read as {kind}, {layout if self.headings[1:] else 'in one column'}.")
+def _bytes(path: Path, is_gzipped: bool, request: Request) -> bytes:
+    """Rows are counted before any is parsed, which is far slower and fills the memory."""
+    chunks, n_bytes, n_lines = [], 0, 0
+    try:
+        with gzip.open(path) if is_gzipped else path.open("rb") as stream:
+            while chunk := stream.read(2**22):
+                chunks.append(chunk)
+                n_lines += chunk.count(b"\n") or chunk.count(b"\r")
+                limits.check_rows(n_lines - 1, request.source)
+                limits.check_decompressed(n_bytes := n_bytes + len(chunk), request.source, path)
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        cause = f"{request.source} is a damaged or incomplete gzip file."
+        raise InputError(cause, "Copy or compress it again.") from error
+    return b"".join(chunks)
 
-    def sample(self, position: int) -> list[str]:
-        return sample_of(self._header, self._first_rows, position)
+
+def _decoded(data: bytes, request: Request) -> tuple[str, str]:
+    """The text, with a line feed after every line, and its encoding."""
+    from bs4 import UnicodeDammit
+
+    if not data[:8].strip(b"\xef\xbb\xbf\xfe\xff\0") and not data[4:]:
+        raise request.unfinished("is empty")
+    given = request.options["encoding"]
+    found = UnicodeDammit(data, user_encodings=[given] * bool(given) + _ENCODINGS)
+    text, encoding = found.unicode_markup or "", found.original_encoding or ""
+    mend = "it as UTF-8, or name its encoding with --set encoding=NAME."
+    if (stated := found.detector.sniffed_encoding or request.option("encoding")) not in (
+        None,
+        encoding,
+    ):
+        raise InputError(f"{request.source} is not valid {stated} text.", f"Save {mend}")
+    if len(re.findall(r"[\x00-\x08\x0e-\x1f]", text[:4096])) > 2 + 0.05 * len(text[:4096]):
+        raise InputError(
+            f"{request.source} is not a text table, or is UTF-16 with no byte-order mark.",
+            "Give a text table, an .xlsx, .abf, .nwb, .mat or .npy file, or a suite2p folder. "
+            f"If it is text, save {mend}",
+        )
+    # pandas would end a cell at a NUL, and the marks are our own.
+    for old, new in ("\r\n", "\n"), ("\r", "\n"), ("\0", ""), (_END, "\ufffd"), (_GAP, "\ufffd"):
+        text = text.replace(old, new) if old[0] in text else text
+    return text if text.endswith("\n") else text + "\n", encoding
+
+
+def _first_lines(text: str, request: Request) -> dict[int, str]:
+    """Those that are not blank, by number. A header may be written as a comment, as NumPy does."""
+    lines: dict[int, str] = {}
+    for number, match in enumerate(re.finditer(".*\n", text), start=1):
+        limits.check_line(len(line := match[0]), request.source)
+        if as_label(line) and not line.startswith("```"):
+            lines[number] = _COMMENT_MARK.sub("", line[:-1]) + "\n"
+        is_long = match.end() > BLOCK_CHARACTERS // 8 and (len(lines) > 20 or number > 100_000)
+        if is_long or len(lines) == SEARCHED_ROWS:
+            break
+    return lines
+
+
+def _best_reading(lines: dict[int, str], request: Request) -> tuple[str, Header]:
+    given, start = request.option("separator"), "".join(lines.values())
+    headers = {}
+    for separator in [SEPARATORS.get(given, given)] if given else SEPARATORS.values():
+        if given or separator.isspace() or separator in start:
+            split = zip(lines, _split(start, separator, close_quotes=True), strict=False)
+            rows = [(number, [cell.strip() for cell in cells]) for number, cells in split]
+            if rows := [row for row in rows if any(row[1])]:
+                headers[separator] = find_header(rows, request)
+    if not headers:
+        raise request.unfinished("is empty")
+    # Spaces do not separate where another mark splits the header and the rows alike.
+    if " " in headers and any(
+        header.row and header.row == headers[" "].row and header.fits_data and header.n_known
+        for separator, header in headers.items()
+        if separator != " " and header.headings[1:]
+    ):
+        del headers[" "]
+
+    def merit(separator: str) -> tuple[int, ...]:
+        # Any sentence splits at spaces, so that reading counts only if the rows bear it out.
+        header = headers[separator]
+        return (separator != " " or header.fits_data or header.n_known > 1, *header.merit)
+
+    return (best := max(headers, key=merit)), headers[best]
+
+
+def _parse(text: str, separator: str, line_end: str, tail: str = "", **how: Any) -> pd.DataFrame:
+    if separator == " ":
+        text = text.replace("\t", " ")
+        if " (" in text or " [" in text:  # `Time (ms)` is one cell
+            text = _WORD_AND_UNIT.sub(
+                lambda match: f'"{match[1]}" ' if match[1] else match[0], text
+            )
+    marked = text.replace("\n", separator + _END + line_end) + tail
+    how |= {"header": None, "skipinitialspace": True, "keep_default_na": False, "low_memory": False}
+    return pd.read_csv(io.BytesIO(marked.encode()), **how)
+
+
+def _split(text: str, separator: str, close_quotes: bool = False) -> list[list[str]]:
+    """Rows of any width, as text. With `close_quotes`, a title's stray quote ends with its line.
+
+    pandas makes only rectangles, so it is told that separators end lines, and gives one column.
+    """
+    line_end, last_quote = '"' * close_quotes + separator, f' {_END}"'
+    how = {"sep": _GAP, "lineterminator": separator, "skip_blank_lines": separator == " "}
+    cells = _parse(text, separator, line_end, last_quote, names=[0], dtype=object, **how)[0]
+    joined = _GAP.join(["", *cells.tolist()]).replace(separator + _END + separator, "\n")
+    return [row.removeprefix('"')[1:-1].split(_GAP) for row in joined.split(_END)]
+
+
+@dataclass(frozen=True)
+class _Body:
+    """The lines below the header."""
+
+    text: str
+    separator: str
+    header: Header
+    encoding_is_guessed: bool
+    request: Request
 
     def read(self, kinds: Kinds) -> Values:
-        parse = choose_parser(self._number_cells(kinds), self._request)
-        collector = Collector(self._request, self.headings, kinds, parse)
+        numbers = number_positions(kinds)
+        rows = (row for stretch in self._stretches(2**13) for row in self._rows(*stretch, {}))
+        parse = choose_parser((cells[at] for _, cells in rows for at in numbers), self.request)
+        blocks = self._blocks(kinds, parse.mark)
+        values = collect(blocks, self.header.headings, kinds, parse, self.request)
+        for at in (at for at in kinds if kinds[at] == "label" and self.encoding_is_guessed):
+            self._check_western(pd.Series(values.columns[at], values.rows))
+        return values
+
+    def _stretches(self, size: int) -> Iterator[tuple[int, str]]:
+        """Runs of whole rows, each with the number of its first line."""
+        text, first_line, start = self.text, self.header.first_data_row, 0
+        for _ in range(first_line - 1):
+            start = text.index("\n", start) + 1
+        while start < len(text):
+            stop = text.find("\n", start + size) + 1 or len(text)
+            limits.check_line(stop - start - size, self.request.source)
+            if text.count('"', start, stop) % 2 and (rest := _REST_OF_QUOTED_ROW.match(text, stop)):
+                stop = rest.end()
+            yield first_line, text[start:stop]
+            first_line, start = first_line + text.count("\n", start, stop), stop
+
+    def _blocks(self, kinds: Kinds, decimal: str) -> Iterator[Values]:
+        marks: dict[int, str] = {}
         last_rows: deque[Row] = deque(maxlen=2)
-        for first_line, block in self._blocks():
-            width = len(self.headings)
-            columns = split_regular_block(block, self._separator, parse.mark, width, kinds)
-            if columns is None:
-                rows = list(self._rows(first_line, block))
-                collector.add_rows(rows)
-                last_rows.extend(rows[-2:])
+        # Parsing has a cost for each column, so a wide table is taken in longer stretches.
+        size = BLOCK_CHARACTERS * min(1 + len(self.header.headings) // 500, 16)
+        for first_line, stretch in self._stretches(size):
+            if block := self._plain_block(first_line, stretch, kinds, decimal):
+                tail = stretch.rsplit("\n", 3)[-3:]
+                rows = list(self._rows(block.rows[-2:][0], "\n".join(tail), marks))
             else:
-                numbers = np.arange(first_line, first_line + block.count("\n"))
-                collector.add_columns(numbers, columns)
-                tail = block[:-1].rsplit("\n", 2)[-2:]
-                last_rows.extend(self._rows(numbers[-len(tail)], "\n".join(tail)))
-        if marks := list(self._marks.values()):
-            self._request.note(f"Passed over event marks among the data: {in_prose(marks, 8)}.")
-        refuse_totals(last_rows, self._request)
-        return collector.finish()
+                block = as_block(rows := list(self._rows(first_line, stretch, marks)), kinds)
+            yield block
+            last_rows.extend(rows[-2:])
+        if marks:
+            passed = in_prose(list(marks.values()), 8)
+            self.request.notes.add(f"Passed over event marks among the data: {passed}.")
+        refuse_totals(last_rows, self.request)
 
-    def _blocks(self) -> Iterator[tuple[int, str]]:
-        return self._file.blocks(self._header.first_data_row, len(self.headings))
+    def _plain_block(self, first: int, text: str, kinds: Kinds, decimal: str) -> Values | None:
+        """None unless every line is a whole row with plain numbers."""
+        if decimal == self.separator or ("#" in text and re.search(r'(?m)^[ "]*#', text)):
+            return None
+        numbers, width = number_positions(kinds), len(self.header.headings)
+        labels = [at for at in kinds if kinds[at] in ("label", "unused")]
+        try:
+            frame = _parse(
+                text,
+                self.separator,
+                "\n",
+                sep=r"\s+" if self.separator == " " else self.separator,
+                decimal=decimal,
+                usecols=[*kinds, width],
+                dtype=dict.fromkeys([*labels, width], object),  # as categories, 007 would become 7
+                na_values=dict.fromkeys(numbers, MISSING),
+                **_EXACT_FLOATS,
+            )
+        except (ValueError, OverflowError):
+            return None
+        is_whole = frame[width].tolist().count(_END) == text.count("\n")
+        if not is_whole or any(dtype.kind not in "if" for dtype in frame.dtypes[numbers]):
+            return None
+        values = frame[numbers].to_numpy(dtype=np.float64)
+        if np.isnan(values).all(axis=1).any() or np.isinf(values).any():
+            return None
+        columns = dict(zip(numbers, values.T, strict=True)) | {at: frame[at] for at in labels}
+        return Values(pd.RangeIndex(first, first + len(frame)), columns)
 
-    def _number_cells(self, kinds: Kinds) -> Iterator[str]:
-        numbers = [position for position, kind in kinds.items() if kind not in LABELS]
-        for first_line, block in self._blocks():
-            for _, cells in self._rows(first_line, block):
-                yield from (cells[position] for position in numbers)
-
-    def _rows(self, first_line: int, block: str) -> Iterator[Row]:
-        """The rows that hold data, each as wide as the header."""
-        width, n_named = len(self.headings), self._header.n_named
-        names = [heading.text for heading in self.headings]
-        for offset, cells in split_rows(block, self._separator):
-            row = first_line + offset
-            if cells is None:
-                cause = (
-                    "a quotation mark is not closed or has text after it, or a cell is very long"
-                )
-                raise self._request.error(row, cause, 'Close it, and write one in a label as "".')
-            if not "".join(cells).strip().strip("\x00\x1a"):
+    def _rows(self, first_line: int, text: str, marks: dict[int, str]) -> Iterator[Row]:
+        """The rows that hold data, each as wide as the header. Event marks go to `marks`."""
+        names, notes = [heading.text for heading in self.header.headings], self.request.notes
+        for cells in _split(text, self.separator):
+            row, content = first_line, "".join(cells)
+            first_line += 1 + content.count("\n")
+            if "\n" in content:
+                self._check_quotes(row, cells, text)
+            if not content.strip().strip("\x1a"):
                 continue
-            first = cells[0].strip().lstrip("\ufeff")
-            if first.startswith(("# ", "```")) or (first[:1] == "#" and len(cells) < n_named):
-                self._request.note("Passed over comment lines among the data.")
+            first, is_short = cells[0].strip().lstrip("\ufeff"), len(cells) < self.header.n_named
+            if first.startswith(("# ", "```")) or (first[:1] == "#" and is_short):
+                notes.add("Passed over comment lines among the data.")
             elif first == names[0] and [as_label(cell) for cell in cells] == names:
-                self._request.note("Passed over repeats of the header among the data.")
-            elif len(cells) < n_named and self._is_event_mark(cells):
-                self._marks.setdefault(row, f"{quoted(cells[1].strip(), 40)} at {first}")
-            elif len(cells) < n_named or "".join(cells[width:]).strip():
+                notes.add("Passed over repeats of the header among the data.")
+            elif is_short and self._is_event_mark(cells):
+                marks[row] = f"{quoted(cells[1].strip(), 40)} at {first}"
+            elif is_short or "".join(cells[len(names) :]).strip():
                 raise self._wrong_width(row, cells)
             else:
-                yield row, cells + [""] * (width - len(cells))
+                yield row, cells + [""] * (len(names) - len(cells))
+
+    def _check_quotes(self, row: int, cells: list[str], text: str) -> None:
+        """pandas lets a stray quote swallow every line up to the next quote."""
+        for cell in (cell.replace('"', '""') for cell in cells if "\n" in cell):
+            if f'"{cell}"' not in text:
+                cause = "a quotation mark is not closed or has text after it"
+                raise self.request.error(row, cause, 'Close it, and write one in a label as "".')
 
     def _is_event_mark(self, cells: list[str]) -> bool:
         """A time and a remark, as MetaFluor logs them, where a row would have numbers."""
         if len(cells) != 2 or not looks_like_number(cells[0]) or is_missing(cells[1]):
             return False
-        is_numbers = any(map(looks_like_number, self.sample(1)[:5]))
+        is_numbers = any(map(looks_like_number, self.header.sample(1)[:5]))
         return is_numbers and any(letter.isalpha() for letter in cells[1].replace("e", ""))
 
     def _wrong_width(self, row: int, cells: list[str]) -> InputError:
-        text = quoted(self._separator.join(cells))
-        cause = f"{text} has {counted(len(cells), 'cell')}, but the table has {len(self.headings)}"
-        if len(cells) < len(self.headings):
+        text, width = quoted(self.separator.join(cells)), len(self.header.headings)
+        cause = f"{text} has {counted(len(cells), 'cell')}, but the table has {width}"
+        if len(cells) < width:
             mend = "Complete the row, writing NA for a missing sample, or delete it."
-        elif self._separator == ",":
+        elif self.separator == ",":
             mend = "Quote labels that hold a comma; with decimal commas, separate by semicolons."
         else:
             mend = "Give every column a heading, and quote labels that hold the separator."
-        return self._request.error(row, cause, mend)
+        return self.request.error(row, cause, mend)
+
+    def _check_western(self, labels: pd.Series) -> None:
+        """Three accents in a row are another script, which would be published as nonsense."""
+        mend = "name the code page, as in --set encoding=cp1251 (or cp1252, gbk, shift_jis, cp949)."
+        for label in (label for label in labels.cat.categories if not label.isascii()):
+            if re.search(r"[^\x00-\x7f]{3}", label):
+                cause = "a label is not UTF-8 text, and the file does not say what its encoding is"
+                raise self.request.error(
+                    (labels == label).idxmax(), cause, f"Save it as UTF-8, or {mend}"
+                )
+            self.request.notes.add(f"Labels were read as Windows-1252. If they look wrong, {mend}")
 
 
-def _split(lines: list[tuple[int, str]], separator: str) -> list[TextRow]:
-    """The rows that are not blank. A header may be written as a comment, as NumPy does."""
-    rows = [(number, split_line(_COMMENT_MARK.sub("", line), separator)) for number, line in lines]
-    return [row for row in rows if any(row[1])]
+def _as_text(cell: object) -> object:
+    if not isinstance(cell, str):
+        return cell
+    is_formula = _FORMULA.match(cell) and not _SIGNED_NUMBER.fullmatch(cell)
+    # The csv module leaves a carriage return unquoted, and what follows it would start a row.
+    return "'" * bool(is_formula) + cell.replace("\r", "\n")
 
 
-def _credible(readings: list[_Reading]) -> list[_Reading]:
-    """Spaces do not separate where another mark splits the header and the rows alike."""
-    split_at = {
-        header.row
-        for header, separator, _ in readings
-        if separator != " "
-        and header.row
-        and header.fits_data
-        and header.headings[1:]
-        and header.n_known
-    }
-    return [each for each in readings if each[1] != " " or each[0].row not in split_at]
+def _is_plain_numbers(frame: pd.DataFrame) -> bool:
+    if not 0 < frame.size < 100_000 or set(frame.dtypes) != {np.dtype(float)}:
+        return False
+    names = all(isinstance(n, str) and re.fullmatch(r"[a-z][\w.]*", n) for n in frame.columns)
+    return names and bool(np.isfinite(frame.to_numpy()).all())
 
 
-def _merit(reading: _Reading) -> tuple[int, ...]:
-    header, separator, _ = reading
-    # Any sentence splits at spaces, so that reading counts only if the rows bear it out.
-    is_credible = separator != " " or header.fits_data or header.n_known > 1
-    return (is_credible, *header.merit)
+def write_csv(frame: pd.DataFrame, path: str | PathLike[str] | IO[str]) -> None:
+    """Write UTF-8 without the index, with an apostrophe before text that would run as a formula."""
+    if isinstance(path, Path) and _is_plain_numbers(frame):  # the same text, four times as fast
+        rows = (",".join(map(repr, row)) for row in frame.to_numpy().tolist())
+        path.write_bytes("\n".join([",".join(frame.columns), *rows, ""]).encode())
+        return
+    safe = frame.copy(deep=False)
+    for position, dtype in enumerate(frame.dtypes):
+        if not pd.api.types.is_numeric_dtype(dtype):
+            safe.isetitem(position, frame.iloc[:, position].astype(object).map(_as_text))
+    safe.columns = pd.Index([_as_text(name) for name in frame.columns])
+    safe.to_csv(path, index=False, lineterminator="\n")

@@ -1,129 +1,151 @@
 """Excel workbooks, through openpyxl."""
 
-from __future__ import annotations
-
 import re
 from collections import deque
 from collections.abc import Collection, Iterator
 from contextlib import closing, contextmanager
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
+from xml.etree.ElementTree import iterparse
 
-from melanozoo.errors import InputError
+from melanozoo.errors import InputError, import_extra
 from melanozoo.io import limits
 from melanozoo.io.columns.headers import (
     SEARCHED_ROWS,
+    Header,
     TextRow,
     describe_header,
     find_header,
-    sample_of,
 )
-from melanozoo.io.columns.values import as_label, choose_parser, refuse_totals
-from melanozoo.io.grid import LABELS, Collector, Kinds, Row, Values
-from melanozoo.io.request import Request
-from melanozoo.io.sheet_markup import read_markup
+from melanozoo.io.columns.values import (
+    Kinds,
+    RawTable,
+    Row,
+    Values,
+    as_block,
+    as_label,
+    choose_parser,
+    collect,
+    number_positions,
+    refuse_totals,
+)
+from melanozoo.io.formats.raw import noting_warnings, reading
+from melanozoo.io.table import Request
 from melanozoo.phrases import in_prose, listed, quoted
 
 _BLOCK_CELLS = 200_000
 
 
-class WorkbookGrid:
-    def __init__(self, path: Path, request: Request) -> None:
-        self._path, self._request = path, request
-        limits.check_archive(path)
-        with self._open() as book:
-            starts = {sheet.title: _first_rows(sheet) for sheet in book.worksheets}
-            hidden = [sheet.title for sheet in book.worksheets if sheet.sheet_state != "visible"]
-        starts = {name: rows for name, rows in starts.items() if rows}
-        if request.options["sheet"] is None and (hidden := [n for n in hidden if n in starts]):
-            if len(hidden) < len(starts):
-                starts = {name: rows for name, rows in starts.items() if name not in hidden}
-                request.note(f"Hidden, and so read only with --set sheet=NAME: {listed(hidden)}.")
-            else:
-                request.warn(f"Every sheet with anything in it is hidden: {listed(hidden)}.")
-        self._sheet = self._choose_sheet(starts)
-        self._first_rows = starts[self._sheet]
-        self._header = find_header(starts[self._sheet], request)
-        self.headings = self._header.headings
-        request.note(f"Read sheet {quoted(self._sheet)} of the workbook.")
-        describe_header(self._header, starts[self._sheet], request)
+def read_workbook(path: Path, request: Request) -> RawTable:
+    limits.check_archive(path)
+    with _opened(path, request) as book:
+        starts = {sheet.title: rows for sheet in book.worksheets if (rows := _first_rows(sheet))}
+        hidden = [name for name in starts if book[name].sheet_state != "visible"]
+    if not starts:
+        raise request.unfinished("is empty")
+    if request.options["sheet"] is None and len(hidden) == len(starts):
+        request.notes.warn(f"Every sheet with anything in it is hidden: {listed(hidden)}.")
+    elif request.options["sheet"] is None and hidden:
+        starts = {name: rows for name, rows in starts.items() if name not in hidden}
+        request.notes.add(f"Hidden, and so read only with --set sheet=NAME: {listed(hidden)}.")
+    sheet = _choose_sheet(starts, request)
+    header = find_header(starts[sheet], request)
+    request.notes.add(f"Read sheet {quoted(sheet)} of the workbook.")
+    describe_header(header, request)
+    return RawTable(header.headings, header.sample, partial(_values, path, sheet, header, request))
 
-    @contextmanager
-    def _open(self) -> Iterator[Any]:
-        openpyxl = self._request.import_extra("openpyxl")
-        mend = "Open it in a spreadsheet and save it again as .xlsx or CSV."
-        with (
-            self._request.reading("an Excel workbook", mend),
-            self._path.open("rb") as stream,
-            self._request.noting_warnings("openpyxl"),
-            closing(openpyxl.load_workbook(stream, read_only=True, data_only=True)) as book,
-        ):
-            yield book
 
-    def _choose_sheet(self, starts: dict[str, list[TextRow]]) -> str:
-        source = self._request.source
-        if not starts:
-            raise self._request.unfinished("is empty")
-        if (given := self._request.option("sheet")) is not None:
-            names = [name for name in starts if name.strip().casefold() == given.casefold()]
-            cause = f"{source} has no sheet {quoted(given)} with anything in it."
-        else:
-            headers = {name: find_header(rows, self._request) for name, rows in starts.items()}
-            names = [name for name, header in headers.items() if header.heads_numbers]
-            names = names or [name for name, header in headers.items() if header.n_known]
-            names = names or list(starts)
-            cause = f"{source} has several sheets that could hold the recording."
-        if len(names) != 1:
-            raise InputError(cause, f"Give --set sheet=NAME, one of: {listed(names or starts)}.")
-        return names[0]
+@contextmanager
+def _opened(path: Path, request: Request) -> Iterator[Any]:
+    openpyxl = import_extra("openpyxl", f"Reading {request.source}")
+    mend = "Open it in a spreadsheet and save it again as .xlsx or CSV."
+    with (
+        reading(request.source, "an Excel workbook", mend),
+        path.open("rb") as stream,
+        noting_warnings("openpyxl", request),
+        closing(openpyxl.load_workbook(stream, read_only=True, data_only=True)) as book,
+    ):
+        yield book
 
-    def sample(self, position: int) -> list[str]:
-        return sample_of(self._header, self._first_rows, position)
 
-    def _check_markup(self, sheet: Any, kinds: Kinds) -> None:
-        with sheet._get_source() as xml:
-            markup = read_markup(xml)
-        first = self._header.first_data_row
-        used = [at for at, kind in kinds.items() if kind != "unused"]
-        for at in used:
-            if rows := [row for row in markup.unsaved_formulas.get(at, ()) if row >= first]:
-                cause = f"column {quoted(self.headings[at].text)} has a formula with no saved value"
-                mend = "Open the workbook in a spreadsheet and save it, which stores the values."
-                raise self._request.error(rows[0], cause, mend)
-        if rows := sorted(row for row in markup.hidden_rows if row >= first):
-            self._request.warn(
-                f"Hidden rows are read like any other: {in_prose(list(map(str, rows)), 5)}. "
-                "To leave them out, delete them or give --where."
-            )
-        if hidden := [at for at in used if any(at in each for each in markup.hidden_columns)]:
-            names = listed((self.headings[at].text for at in hidden), 5)
-            self._request.warn(
-                f"Hidden columns are read: {names}. --set ignore=NAME leaves one out."
-            )
+def _choose_sheet(starts: dict[str, list[TextRow]], request: Request) -> str:
+    if (given := request.option("sheet")) is not None:
+        names = [name for name in starts if name.strip().casefold() == given.casefold()]
+        cause = f"{request.source} has no sheet {quoted(given)} with anything in it."
+    else:
+        headers = {name: find_header(rows, request) for name, rows in starts.items()}
+        names = [name for name, header in headers.items() if header.heads_numbers]
+        names = names or [name for name in headers if headers[name].n_known] or list(starts)
+        cause = f"{request.source} has several sheets that could hold the recording."
+    if len(names) != 1:
+        raise InputError(cause, f"Give --set sheet=NAME, one of: {listed(names or starts)}.")
+    return names[0]
 
-    def read(self, kinds: Kinds) -> Values:
-        width = len(self.headings)
-        percents = {at for at in kinds if "%" in self.headings[at].text + self.headings[at].unit}
-        with self._open() as book:
-            self._check_markup(book[self._sheet], kinds)
-            rows = (
-                (number, (cells + [""] * width)[:width])
-                for number, cells in _rows(book[self._sheet], percents)
-                if number >= self._header.first_data_row and any(c != "" for c in cells[:width])
-            )
-            block_rows = max(_BLOCK_CELLS // width, 2)
-            block: list[Row] = list(islice(rows, block_rows))
-            sample = (cells[at] for _, cells in block for at in kinds if kinds[at] not in LABELS)
-            parse = choose_parser(sample, self._request)
-            collector = Collector(self._request, self.headings, kinds, parse)
-            last_rows: deque[Row] = deque(maxlen=2)
-            while block:
-                collector.add_rows(block)
-                last_rows.extend(block[-2:])
-                block = list(islice(rows, block_rows))
-        refuse_totals(last_rows, self._request)
-        return collector.finish()
+
+def _values(path: Path, sheet: str, header: Header, request: Request, kinds: Kinds) -> Values:
+    headings, width = header.headings, len(header.headings)
+    percents = {at for at in kinds if "%" in headings[at].text + headings[at].unit}
+    block_rows = max(_BLOCK_CELLS // width, 2)
+    last_rows: deque[Row] = deque(maxlen=2)
+
+    def blocks(block: list[Row], rest: Iterator[Row]) -> Iterator[Values]:
+        while block:
+            last_rows.extend(block[-2:])
+            yield as_block(block, kinds)
+            block = list(islice(rest, block_rows))
+
+    with _opened(path, request) as book:
+        _check_markup(book[sheet], header, [at for at in kinds if kinds[at] != "unused"], request)
+        rows: Iterator[Row] = (
+            (number, (cells + [""] * width)[:width])
+            for number, cells in _rows(book[sheet], percents)
+            if number >= header.first_data_row and any(cell != "" for cell in cells[:width])
+        )
+        first, numbers = list(islice(rows, block_rows)), number_positions(kinds)
+        parse = choose_parser((cells[at] for _, cells in first for at in numbers), request)
+        values = collect(blocks(first, rows), headings, kinds, parse, request)
+    refuse_totals(last_rows, request)
+    return values
+
+
+def _check_markup(sheet: Any, header: Header, used: list[int], request: Request) -> None:
+    """What openpyxl's fast reading does not tell: hidden rows and columns, and unsaved formulas."""
+    from openpyxl.utils import coordinate_to_tuple
+
+    names = {at + 1: header.headings[at].text for at in used}
+    hidden_rows, hidden_columns, row = [], [], 0
+    with sheet._get_source() as xml:
+        for _, element in iterparse(xml):
+            kind, is_hidden = element.tag.rpartition("}")[2], element.get("hidden") in ("1", "true")
+            if kind == "col" and is_hidden:
+                first, last = int(element.attrib["min"]), int(element.attrib["max"])
+                hidden_columns += [names[column] for column in names if first <= column <= last]
+            if kind != "row" or (row := int(element.get("r", row + 1))) < header.first_data_row:
+                continue
+            if is_hidden:
+                hidden_rows.append(str(row))
+            for place, cell in enumerate(element, start=1):
+                # A formula that gives empty text is saved as text with no letters.
+                if cell.find("{*}f") is None or cell.findtext("{*}v") or cell.get("t") == "str":
+                    continue
+                if (
+                    column := coordinate_to_tuple(cell.get("r"))[1] if cell.get("r") else place
+                ) in names:
+                    cause = f"column {quoted(names[column])} has a formula with no saved value"
+                    mend = (
+                        "Open the workbook in a spreadsheet and save it, which stores the values."
+                    )
+                    raise request.error(row, cause, mend)
+            element.clear()
+    if hidden_rows:
+        request.notes.warn(
+            f"Hidden rows are read like any other: {in_prose(hidden_rows, 5)}. "
+            "To leave them out, delete them or give --where."
+        )
+    if hidden := listed(hidden_columns, 5):
+        request.notes.warn(f"Hidden columns are read: {hidden}. --set ignore=NAME leaves one out.")
 
 
 def _rows(sheet: Any, percents: Collection[int] = ()) -> Iterator[tuple[int, list[Any]]]:

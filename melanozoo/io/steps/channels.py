@@ -1,18 +1,14 @@
 """Imaging in several channels: one of them, the ratio of two, and dF/F."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from melanozoo.errors import InputError
 from melanozoo.io.columns.names import name_key
-from melanozoo.io.grouping import (
-    Codes,
+from melanozoo.io.steps.labels import (
     as_labels,
     group_codes,
     labels_in,
@@ -20,8 +16,8 @@ from melanozoo.io.grouping import (
     rows_by_group,
     unused_in,
 )
-from melanozoo.io.request import CELL_LABELS, REPEAT_LABELS, TIME, Request
 from melanozoo.io.steps.resampling import span, within
+from melanozoo.io.table import CELL_LABELS, REPEAT_LABELS, TIME, Codes, Floats, Request
 from melanozoo.phrases import quoted
 
 CHANNEL_COLUMN = re.compile("ch|channel|wavelength(nm)?|excitation(nm)?|led(state)?")
@@ -56,7 +52,7 @@ def channel_in(text: str, channels: Sequence[str]) -> tuple[int, str] | None:
 
 def take_channels(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
     """Keep one channel, or divide one by another. Rows that alternate unasked are refused."""
-    chosen = request.used_options & {"channel", "ratio"}
+    chosen = request.notes.used_options & {"channel", "ratio"}
     if request.signal is None or any(request.options[name] for name in chosen):
         return frame  # an instrument's reader has chosen already
     name = request.signal.name
@@ -64,10 +60,10 @@ def take_channels(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
         if name == "fluorescence" and name in frame and request.option("channels") != 1:
             _refuse_alternating(frame, name, request)
         return frame
-    request.used_options |= {"channel", "ratio"}
+    request.notes.used_options |= {"channel", "ratio"}
     frame, place = _places(frame, wanted, request)
     if len(wanted) == 1:
-        request.note(f"{name} is channel {wanted[0]}.")
+        request.notes.add(f"{name} is channel {wanted[0]}.")
         return frame[place == 0]
     traces = group_codes(frame, labels_in(frame, request))
     above, below = [], []
@@ -83,8 +79,10 @@ def take_channels(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
     if (is_dark := values[bottom] <= 0).any():
         cause = f"channel {wanted[1]} is not above 0, so there is no ratio"
         raise request.error(frame.index[bottom[is_dark.argmax()]], cause, "Write NA there.")
-    request.note(f"{name} is channel {wanted[0]} over channel {wanted[1]}, at the first's times.")
-    request.units[name] = ""
+    request.notes.add(
+        f"{name} is channel {wanted[0]} over channel {wanted[1]}, at the first's times."
+    )
+    request.notes.units[name] = ""
     return frame.take(top).assign(**{name: values[top] / values[bottom]})
 
 
@@ -93,14 +91,14 @@ def _places(frame: pd.DataFrame, wanted: list[str], request: Request) -> tuple[p
     for name in unused_in(frame, request):
         if CHANNEL_COLUMN.fullmatch(name_key(name)) and frame[name].isin(wanted).any():
             place = pd.Index(wanted).get_indexer(frame[name].astype(object))
-            request.found_use_for(name)
+            request.notes.found_use_for(name)
             return frame.drop(columns=name), place
     if not named_channels(request):
         cycle = request.option("channels") or 2
         if not all(1 <= int(each) <= cycle for each in wanted):
             cause = f"{request.source} is read as {cycle} channels in turn, numbered from 1."
             raise InputError(cause, "Choose among those, or give --set channels=N.")
-        request.note(f"The rows of each trace are {cycle} channels in turn.")
+        request.notes.add(f"The rows of each trace are {cycle} channels in turn.")
         turn = rank_in_group(group_codes(frame, labels_in(frame, request))) % cycle + 1
         return frame, pd.Index([int(each) for each in wanted]).get_indexer(pd.Index(turn))
     for label in (name for name in CELL_LABELS + REPEAT_LABELS if name in frame):
@@ -135,7 +133,7 @@ def _refuse_alternating(frame: pd.DataFrame, name: str, request: Request) -> Non
         )
 
 
-def _cycle(values: NDArray[np.float64]) -> int:
+def _cycle(values: Floats) -> int:
     """The number of rows after which the level comes round again; 1 for an ordinary trace."""
     if np.isnan(values).mean() > 0.2:
         return 1
@@ -164,6 +162,6 @@ def to_dff(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
             raise request.error(row, cause, "Give dff times that every trial has.")
         cause = f"the trace that starts here has a baseline of {level:.3g}, so it has no dF/F"
         raise request.error(row, cause, "Leave out --set dff if it is dF/F already.")
-    request.note(f"{name} is dF/F, where F0 is each trace's {what}.")
-    request.units[name] = "dF/F"
+    request.notes.add(f"{name} is dF/F, where F0 is each trace's {what}.")
+    request.notes.units[name] = "dF/F"
     return frame.assign(**{name: values.to_numpy() / resting[traces] - 1})

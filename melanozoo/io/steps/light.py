@@ -1,22 +1,70 @@
-"""When the light is on, from a recorded trigger or photodiode."""
+"""When the light is on: as the user sets it, or from a recorded trigger or photodiode."""
 
-from __future__ import annotations
+from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
+import pandas as pd
 
 from melanozoo.errors import InputError
-from melanozoo.io.request import Request
-from melanozoo.phrases import counted, quoted
+from melanozoo.io.steps.labels import group_codes, rows_by_group
+from melanozoo.io.steps.resampling import runs_of, some_within, span
+from melanozoo.io.table import LIGHTS, REPEAT_LABELS, TIME, Floats, Mask, Request
+from melanozoo.phrases import counted, listed, quoted
 
 # Low enough for the weakest pulse of a power series, which half the peak would miss.
 FAINTEST_PULSE = 0.02
 _NOISE_SDS = 8
 
 
-def find_light(
-    trace: NDArray[np.float64], channel: str, light: str, request: Request
-) -> tuple[NDArray[np.bool_], NDArray[np.float64]]:
+def add_light(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
+    for name in LIGHTS:
+        if (intervals := request.option(name)) is None:
+            continue
+        if request.column(name) is None:
+            raise InputError(f"This model takes no {name} light.", f"Leave out --set {name}.")
+        if name in frame and frame[name].any():
+            raise InputError(
+                f"{request.source} already says when the {name} light is on.",
+                f"Leave out --set {name}, or that column with --set ignore=HEADING.",
+            )
+        if isinstance(intervals, dict):
+            is_on = _light_by_sweep(frame, intervals, name, request)
+        else:
+            is_on = _light(frame[TIME].to_numpy(), intervals, name, request)
+            request.notes.add(f"{name} is on from {', '.join(map(span, intervals))}, as set.")
+        frame = frame.assign(**{name: is_on.astype(np.float64)})
+    return frame
+
+
+def _light(
+    times: Floats, intervals: Sequence[Sequence[float]], name: str, request: Request
+) -> Mask:
+    is_on = np.zeros(len(times), dtype=bool)
+    for interval in intervals:
+        is_on |= some_within(times, interval, name, request)
+    return is_on
+
+
+def _light_by_sweep(
+    frame: pd.DataFrame, given: dict[str, list[list[float]]], name: str, request: Request
+) -> Mask:
+    label = request.label_among(REPEAT_LABELS)
+    sweeps = list(frame[label].unique()) if label in frame else []
+    strays = [] if request.where else [each for each in given if each not in sweeps]
+    if not sweeps or strays or any(each not in given for each in sweeps):
+        raise InputError(
+            f"Option {name} names the {label}s {listed(given, 8)}, but {request.source} has "
+            f"{listed(sweeps, 8) or 'no ' + label + ' column'}.",
+            f"Name each once, with none for a dark one, as in --set '{name}=1:10-20;2:none'.",
+        )
+    times, is_on = frame[TIME].to_numpy(), np.zeros(len(frame), dtype=bool)
+    for sweep, rows in zip(sweeps, rows_by_group(group_codes(frame, [label])), strict=True):
+        is_on[rows] = _light(times[rows], given[sweep], name, request)
+    request.notes.add(f"{name} is on as set for each of {counted(len(sweeps), label)}.")
+    return is_on
+
+
+def find_light(trace: Floats, channel: str, light: str, request: Request) -> tuple[Mask, Floats]:
     """Whether each sample is lit, and the height of its pulse above the dark level."""
     mend = f"Give the light's times instead, as in --set {light}=10-20,50-60."
     about = f"{request.source}: channel {quoted(channel)}"
@@ -38,14 +86,14 @@ def find_light(
     heights = np.zeros(len(trace))
     for start, stop in zip(starts, stops, strict=True):
         heights[start:stop] = np.median(trace[start:stop]) - dark
-    request.note(
+    request.notes.add(
         f"{light} is on where channel {quoted(channel)} is above {dark + margin:.3g}: "
         f"{counted(len(starts), 'pulse')}."
     )
     return is_on, heights
 
 
-def _first_level(trace: NDArray[np.float64]) -> tuple[float, float]:
+def _first_level(trace: Floats) -> tuple[float, float]:
     """The level at which a trace starts, and how far from it a sample is at another."""
     noise = 1.05 * float(np.median(np.abs(np.diff(trace))))  # the SD, if the noise is Gaussian
     margin = max(FAINTEST_PULSE * float(np.ptp(trace)), _NOISE_SDS * noise)
@@ -53,13 +101,7 @@ def _first_level(trace: NDArray[np.float64]) -> tuple[float, float]:
     return float(np.median(trace[np.abs(trace - first) <= margin])), margin
 
 
-def runs_of(is_on: NDArray[np.bool_]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-    """Each pulse's first sample, and the sample after its last."""
-    edges = np.flatnonzero(np.diff(is_on, prepend=False, append=False))
-    return edges[::2], edges[1::2]
-
-
-def _wanders(trace: NDArray[np.float64]) -> bool:
+def _wanders(trace: Floats) -> bool:
     """As an unplugged input does: it has no steady dark level, and no sharp edge."""
     size = np.ptp(trace)
     lower = trace[trace <= trace.min() + size / 2]
@@ -69,7 +111,7 @@ def _wanders(trace: NDArray[np.float64]) -> bool:
     )
 
 
-def trigger_is_on(trace: NDArray[np.float64]) -> NDArray[np.bool_]:
+def trigger_is_on(trace: Floats) -> Mask:
     """Exact levels are on above the lowest; a recorded voltage, above its noise."""
     if len(np.unique(trace)) <= max(len(trace) // 20, 2) and (trace == trace.min()).mean() > 0.2:
         return trace > trace.min()
@@ -81,16 +123,16 @@ def trigger_is_on(trace: NDArray[np.float64]) -> NDArray[np.bool_]:
 
 
 def note_unequal_pulses(
-    heights: NDArray[np.float64], channel: str, request: Request, can_be_intensity: bool = True
+    heights: Floats, channel: str, request: Request, can_be_intensity: bool = True
 ) -> None:
     lit = heights[heights > 0]
-    has_each_sweeps = {"sweep", "intensity"} <= set(request.listed_columns)
+    has_each_sweeps = {"sweep", "intensity"} <= set(request.in_manifest)
     if has_each_sweeps or lit.max() <= 1.1 * lit.min():
         return
     mend = "Fit one sweep with --where sweep=N"
     if can_be_intensity and request.column("intensity"):
         mend += f", or give --column intensity={quoted(channel)} if power is proportional to it"
-    request.note(
+    request.notes.add(
         f"The pulses on {quoted(channel)} range from {lit.min():.3g} to {lit.max():.3g}, "
         f"but are read as equally bright. {mend}."
     )

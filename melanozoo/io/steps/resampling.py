@@ -1,23 +1,18 @@
-"""What the options do along the time axis: give the light, crop, average down and shift."""
-
-from __future__ import annotations
+"""Along the time axis: cropping, averaging down and shifting."""
 
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from melanozoo.errors import InputError
-from melanozoo.io.grouping import group_codes, labels_in, rows_by_group
-from melanozoo.io.request import END, LIGHTS, REPEAT_LABELS, START, SWEEP_START, TIME, Request
-from melanozoo.io.steps.light import runs_of
-from melanozoo.phrases import counted, listed
+from melanozoo.io.steps.labels import group_codes, labels_in, rank_in_group
+from melanozoo.io.table import END, LIGHTS, START, SWEEP_START, TIME, Codes, Floats, Mask, Request
 
 SLACK_S = 1e-9  # a sample at 0.3 s may be stored as 0.29999999999999993
 
 
-def within(times: NDArray[np.float64], interval: Sequence[float]) -> NDArray[np.bool_]:
+def within(times: Floats, interval: Sequence[float]) -> Mask:
     return (times >= interval[0] - SLACK_S) & (times < interval[1] - SLACK_S)
 
 
@@ -25,98 +20,57 @@ def span(interval: Sequence[float]) -> str:
     return f"{interval[0]:.10g} to {interval[1]:.10g} s"
 
 
-def _nothing_within(
-    times: NDArray[np.float64], interval: Sequence[float], option: str, request: Request
-) -> InputError:
-    clock = span((np.nanmin(times), np.nanmax(times)))
-    return InputError(
-        f"{request.source} has no time from {span(interval)}, which option {option} names.",
-        f"Give seconds on the file's clock, which runs from {clock}.",
-    )
+def runs_of(is_on: Mask) -> tuple[Codes, Codes]:
+    """Each pulse's first sample, and the sample after its last."""
+    edges = np.flatnonzero(np.diff(is_on, prepend=False, append=False))
+    return edges[::2], edges[1::2]
 
 
-def add_light(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
-    for name in LIGHTS:
-        if (intervals := request.option(name)) is None:
-            continue
-        if request.column(name) is None:
-            raise InputError(f"This model takes no {name} light.", f"Leave out --set {name}.")
-        if name in frame and frame[name].any():
-            raise InputError(
-                f"{request.source} already says when the {name} light is on.",
-                f"Leave out --set {name}, or that column with --set ignore=HEADING.",
-            )
-        times = frame[TIME].to_numpy()
-        if isinstance(intervals, dict):
-            is_on = _light_by_sweep(frame, intervals, name, request)
-        else:
-            is_on = _light(times, intervals, name, request)
-            request.note(f"{name} is on from {', '.join(map(span, intervals))}, as set.")
-        frame = frame.assign(**{name: is_on.astype(np.float64)})
-    return frame
-
-
-def _light(
-    times: NDArray[np.float64], intervals: Sequence[Sequence[float]], name: str, request: Request
-) -> NDArray[np.bool_]:
-    is_on = np.zeros(len(times), dtype=bool)
-    for interval in intervals:
-        if not (inside := within(times, interval)).any():
-            raise _nothing_within(times, interval, name, request)
-        is_on |= inside
-    return is_on
-
-
-def _light_by_sweep(
-    frame: pd.DataFrame, given: dict[str, list[list[float]]], name: str, request: Request
-) -> NDArray[np.bool_]:
-    label = request.label_among(REPEAT_LABELS)
-    sweeps = list(frame[label].unique()) if label in frame else []
-    strays = [] if request.where else [each for each in given if each not in sweeps]
-    if not sweeps or strays or any(each not in given for each in sweeps):
+def some_within(times: Floats, interval: Sequence[float], option: str, request: Request) -> Mask:
+    if not (inside := within(times, interval)).any():
+        clock = span((np.nanmin(times), np.nanmax(times)))
         raise InputError(
-            f"Option {name} names the {label}s {listed(given, 8)}, but {request.source} has "
-            f"{listed(sweeps, 8) or 'no ' + label + ' column'}.",
-            f"Name each once, with none for a dark one, as in --set '{name}=1:10-20;2:none'.",
+            f"{request.source} has no time from {span(interval)}, which option {option} names.",
+            f"Give seconds on the file's clock, which runs from {clock}.",
         )
-    times, is_on = frame[TIME].to_numpy(), np.zeros(len(frame), dtype=bool)
-    for sweep, rows in zip(sweeps, rows_by_group(group_codes(frame, [label])), strict=True):
-        is_on[rows] = _light(times[rows], given[sweep], name, request)
-    request.note(f"{name} is on as set for each of {counted(len(sweeps), label)}.")
-    return is_on
+    return inside
+
+
+def warn_of_samples(frame: pd.DataFrame, request: Request) -> None:
+    """A trace's times, given to a model of events, would be fitted as a very regular train."""
+    if not request.keeps_silence or not request.notes.unused or len(frame) < 100:
+        return
+    steps = np.diff(frame[TIME].to_numpy()[:10_000])
+    if np.mean(np.abs(steps - np.median(steps)) < 0.05 * np.median(steps)) > 0.9:
+        request.notes.warn(
+            "The times are evenly spaced, as a trace's are, but this model takes them for spikes. "
+            "If it is a trace, find its spikes first, with melanozoo detect-spikes."
+        )
 
 
 def crop(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
     if TIME not in frame or (window := request.option("window")) is None:
         return frame
-    times = frame[TIME].to_numpy()
-    if not (inside := within(times, window)).any():
-        raise _nothing_within(times, window, "window", request)
-    request.note(f"Kept the {inside.sum():,} of {len(frame):,} rows from {span(window)}.")
-    return _crop_trains(frame, inside, window, request) if request.keeps_silence else frame[inside]
-
-
-def _crop_trains(
-    frame: pd.DataFrame, inside: NDArray[np.bool_], window: Sequence[float], request: Request
-) -> pd.DataFrame:
-    """A train with no spike in the window was still recorded, and the window is its limit."""
+    inside = some_within(frame[TIME].to_numpy(), window, "window", request)
+    request.notes.add(f"Kept the {inside.sum():,} of {len(frame):,} rows from {span(window)}.")
+    if not request.keeps_silence:
+        return frame[inside]
+    # A train with no spike in the window was still recorded, and the window is its limit.
     trains = group_codes(frame, labels_in(frame, request))
-    is_silent = np.zeros(len(frame), dtype=bool)
-    is_silent[np.unique(trains, return_index=True)[1]] = True
-    is_silent &= ~np.isin(trains, trains[inside])
+    is_silent = (rank_in_group(trains) == 0) & ~np.isin(trains, trains[inside])
     frame = frame.assign(**{TIME: frame[TIME].where(~is_silent)})
     for name in (name for name in (START, END) if name in frame):
         frame[name] = frame[name].clip(*window)
-    was_running = (
-        ~(frame[START] >= frame[END]).to_numpy() if START in frame and END in frame else True
+    has_ended = (
+        (frame[START] >= frame[END]).to_numpy() if START in frame and END in frame else False
     )
-    return frame[(inside | is_silent) & was_running]
+    return frame[(inside | is_silent) & np.logical_not(has_ended)]
 
 
 def shift(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
     if TIME not in frame or (zero := request.option("time_zero")) is None:
         return frame
-    request.note(f"Times now count from {zero:.10g} s of the file's clock.")
+    request.notes.add(f"Times now count from {zero:.10g} s of the file's clock.")
     if SWEEP_START in frame:
         frame = frame.assign(**{SWEEP_START: frame[SWEEP_START].to_numpy() + zero})
     moved = [name for name in (TIME, START, END) if name in frame]
@@ -146,11 +100,11 @@ def resample(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
         middles.append(middle)
         centres.append(centre)
     averaged = frame.take(np.concatenate(middles))
-    request.note(f"Averaged {len(frame):,} samples to {len(averaged):,}, at {rate:g} Hz.")
+    request.notes.add(f"Averaged {len(frame):,} samples to {len(averaged):,}, at {rate:g} Hz.")
     return averaged.assign(**{TIME: np.concatenate(centres), signal.name: np.concatenate(means)})
 
 
-def _sweeps(frame: pd.DataFrame) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+def _sweeps(frame: pd.DataFrame) -> tuple[Codes, Codes]:
     """The rows grouped by their labels, and where a label changes or the clock starts again."""
     labels = [frame[name].cat.codes.to_numpy() for name in frame.select_dtypes("category")]
     order = np.lexsort(labels[::-1]) if labels else np.arange(len(frame))
@@ -161,8 +115,8 @@ def _sweeps(frame: pd.DataFrame) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
 
 
 def _bins(
-    times: NDArray[np.float64], rows: pd.Index, rate: float, request: Request
-) -> tuple[NDArray[np.intp], NDArray[np.intp], NDArray[np.float64]]:
+    times: Floats, rows: pd.Index, rate: float, request: Request
+) -> tuple[Codes, Codes, Floats]:
     """Each bin's first sample, the sample after its last, and its time."""
     steps = np.diff(times)
     if (steps == 0).any():
@@ -192,8 +146,8 @@ def _bins(
 
 def _refuse_lost_pulses(
     frame: pd.DataFrame,
-    before: NDArray[np.intp],
-    after: NDArray[np.intp],
+    before: Codes,
+    after: Codes,
     rate: float,
     request: Request,
 ) -> None:
@@ -206,7 +160,7 @@ def _refuse_lost_pulses(
                 "Raise resample_hz until the shortest pulse and gap span several samples.",
             )
         if old.any() and abs(new.mean() / old.mean() - 1) > 0.05:
-            request.note(
+            request.notes.add(
                 f"At {rate:g} Hz the time under {name} light is off by more than 5%, and its "
                 "rate will be too: raise resample_hz."
             )

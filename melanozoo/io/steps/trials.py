@@ -1,15 +1,21 @@
-"""Cutting a continuous recording into trials, each timed from its onset."""
+"""Cutting a continuous recording into trials, at onsets from a list, a table or a column."""
 
-from __future__ import annotations
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from melanozoo.errors import InputError
 from melanozoo.io import limits
-from melanozoo.io.grouping import (
-    Codes,
+from melanozoo.io.columns.headers import has_no_header
+from melanozoo.io.columns.names import Heading
+from melanozoo.io.columns.units import dimension
+from melanozoo.io.columns.values import DAY_S, looks_like_number
+from melanozoo.io.formats import Source, open_table
+from melanozoo.io.formats.nwb import read_intervals
+from melanozoo.io.side_table import read_side_table, side_request
+from melanozoo.io.steps.labels import (
     are_interleaved,
     as_labels,
     group_codes,
@@ -18,8 +24,9 @@ from melanozoo.io.grouping import (
     rows_by_group,
     spans_overlap,
 )
-from melanozoo.io.onsets import NUMBER, UNTIL_NEXT, Onsets, marked_onsets
-from melanozoo.io.request import (
+from melanozoo.io.steps.light import trigger_is_on
+from melanozoo.io.steps.resampling import SLACK_S, span
+from melanozoo.io.table import (
     CELL_LABELS,
     END,
     LIGHTS,
@@ -28,14 +35,164 @@ from melanozoo.io.request import (
     START,
     SWEEP_START,
     TIME,
+    TRIGGER,
+    WARNING,
+    Codes,
+    Column,
+    Floats,
+    Notes,
     Request,
 )
-from melanozoo.io.steps.resampling import SLACK_S, span
-from melanozoo.phrases import counted, in_prose
+from melanozoo.phrases import counted, in_prose, quoted
 
-Floats = NDArray[np.float64]
+NUMBER = "number of the onset"
+UNTIL_NEXT = "time to the next onset"
 # A trial's first and last time on the recording's clock, its rows, and the row at its onset.
 _FROM, _TO, _FIRST, _STOP, _AT_ONSET = "from ", "to ", "first row", "stop row", "row at onset"
+_DURATION = "duration_s"
+_ONSET_NAMES = ("onsets", "onset time", "time", TIME, "t", "start", START, "start time", "frame")
+ONSET_COLUMNS = (
+    Column(ONSET, "", unit="s", aliases=_ONSET_NAMES),
+    Column(END, "", required=False, unit="s", aliases=("stop", "stop time", "end time", "offset")),
+    Column(_DURATION, "", required=False, unit="s"),
+)
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".gz", ".npy", ".mat")
+
+
+@dataclass(frozen=True)
+class Onsets:
+    """Either a table with a row for each onset, or the recording's column that marks them."""
+
+    described: str
+    table: pd.DataFrame | None = None
+    column: str = ""
+    clock_zero_s: float | None = None
+    on_session_clock: bool = False
+
+    def seconds(self, request: Request) -> pd.DataFrame | None:
+        """The table, with clock times counted from where the recording's are."""
+        if self.table is None or self.clock_zero_s is None:
+            return self.table
+        if request.notes.clock_zero_s is None and self.clock_zero_s:
+            cause = f"The onsets are times of day, but the times of {request.source} are not."
+            raise InputError(cause, "Give the onsets in seconds on the recording's clock.")
+        zero = request.notes.clock_zero_s or 0.0
+        shift = self.clock_zero_s - zero
+        if (self.clock_zero_s < DAY_S) != (zero < DAY_S):  # only one of them has dates
+            shift = (shift + DAY_S / 2) % DAY_S - DAY_S / 2
+        times = [name for name in (ONSET, END) if name in self.table]
+        return self.table.assign(**{name: (self.table[name] + shift).round(6) for name in times})
+
+
+def find_onsets(source: Source, request: Request) -> tuple[Onsets | None, Request]:
+    """With what is then asked of the recording, as onsets change which columns it must have."""
+    if request.options["onsets"] is None or not request.column(TIME):
+        if request.options["around"] is not None:
+            raise InputError(
+                "Option around needs onsets.", "Give them, as in --set onsets=5,15,25."
+            )
+        return None, request
+    if not isinstance(given := request.option("onsets"), str):
+        return Onsets("as set", _numbered(given)), request
+    if (path := Path(given)).expanduser().is_file() and path.suffix.lower() not in (".abf", ".nwb"):
+        return _from_table(given, path.name, request)
+    is_nwb = not isinstance(source, pd.DataFrame) and Path(source).suffix.lower() == ".nwb"
+    if is_nwb and (intervals := read_intervals(Path(str(source)), given, request)) is not None:
+        if request.signal:
+            request = request.requiring(Column(SWEEP_START, "", required=False, unit="s"))
+        onsets, request = _from_table(intervals, f"its {given}", request)
+        return replace(onsets, on_session_clock=True), request
+    if given.lower().endswith(_TABLE_SUFFIXES):
+        cause = f"There is no file {quoted(given, 200)} of onsets."
+        raise InputError(cause, "Give its path from the working folder, or from the manifest.")
+    return _from_column(given, request)
+
+
+def _numbered(times: Floats) -> pd.DataFrame:
+    return pd.DataFrame({ONSET: times, NUMBER: np.arange(1, len(times) + 1)})
+
+
+def _from_table(source: Source, name: str, request: Request) -> tuple[Onsets, Request]:
+    side = side_request(source, ONSET_COLUMNS, request)
+    called = name if isinstance(source, str) else f"{request.source} ({name})"
+    side = replace(side, source=called, columns=[c for c in side.columns if c.name != START])
+    read = read_side_table(_upright(source, side), side, request)
+    table = read.frame.assign(**{NUMBER: read.every_row.index.get_indexer(read.frame.index) + 1})
+    if len(read.every_row) > len(table):
+        table[UNTIL_NEXT] = _until_next(read.every_row)
+    if _DURATION in table and END not in table:
+        table[END] = table[ONSET] + table[_DURATION]
+    if END in table and (is_backward := table[END] <= table[ONSET]).any():
+        mend = "Give its end on the recording's clock, or a duration_s column instead."
+        raise side.error(is_backward.idxmax(), "the trial does not end after its onset", mend)
+    side.notes.add_unused()
+    for note in side.notes.sentences:
+        if not note.startswith("Read as"):
+            request.notes.add(note if note.startswith(WARNING) else f"{name}: {note}")
+    request = read.left_to_files
+    request.notes.units |= {
+        name: unit for name, unit in side.notes.units.items() if request.column(name)
+    }
+    table = table.drop(columns=_DURATION, errors="ignore")
+    return Onsets(f"from {name}", table, clock_zero_s=side.notes.clock_zero_s), request
+
+
+def _upright(source: Source, side: Request) -> Source:
+    """One row of bare numbers, as MATLAB writes a vector, is a list. Two may be a start and end."""
+    if not isinstance(source, str):
+        return source
+    try:
+        table = open_table(source, replace(side, notes=Notes()))
+    except InputError:  # the reading proper may settle it, or says what is wrong
+        return source
+    if len(table.headings) < 3 or not has_no_header(table):
+        return source
+    columns = [table.sample(at) for at in range(len(table.headings))]
+    is_one_row = all(len(cells) == 1 and looks_like_number(cells[0]) for cells in columns)
+    return pd.DataFrame({ONSET: [cells[0] for cells in columns]}) if is_one_row else source
+
+
+def _until_next(table: pd.DataFrame) -> pd.Series:
+    """A trial ends at the next stimulus, even at one that `where` leaves out."""
+    ordered = table.sort_values(ONSET, kind="stable")
+    onsets = ordered[ONSET].groupby(group_codes(ordered, list(table.filter(CELL_LABELS))))
+    return onsets.shift(-1) - ordered[ONSET]
+
+
+def _from_column(given: str, request: Request) -> tuple[Onsets, Request]:
+    described, heading = f"from {quoted(given)}", Heading.parse(given)
+    for column in request.columns:
+        is_named = heading.names(column) or request.rename.get(column.name) == given
+        if is_named and column.name != TIME and not column.measured:
+            if request.signal is None and column.unit != "s":
+                cause = f"Column {column.name} does not say when each trial of spikes began."
+                raise InputError(cause, "Give onsets as times, a file, or a column of times.")
+            column = replace(column, required=True, may_be_blank=True)
+            return Onsets(described, column=column.name), request.requiring(column)
+    holds_times = request.signal is None or dimension(heading.unit) == "time"
+    name, unit = (ONSET, "s") if holds_times else (TRIGGER, "")
+    request = replace(request, rename={**request.rename, name: given})
+    return Onsets(described, column=name), request.requiring(
+        Column(name, "", unit=unit, may_be_blank=True)
+    )
+
+
+def _marked_onsets(frame: pd.DataFrame, rows: Codes, name: str, request: Request) -> pd.DataFrame:
+    """The onsets that a column marks in one recording, whose `rows` are in time order."""
+    column, cells = request.column(name), frame[name].iloc[rows]
+    if column and column.unit == "s":
+        return _numbered(np.unique(cells.dropna().to_numpy()))
+    if column and column.kind == "label":
+        is_start = np.diff(cells.cat.codes.to_numpy(), prepend=-1) != 0
+        is_start &= ~cells.isin([""] if name in REPEAT_LABELS else ["", "0"]).to_numpy()
+    else:
+        is_on = trigger_is_on(np.nan_to_num(cells.to_numpy()))
+        is_start = is_on & ~np.append(True, is_on[:-1])
+        if is_on[0]:
+            request.notes.add(
+                "The trigger is already on as the recording starts: that is no onset."
+            )
+    return _numbered(frame[TIME].to_numpy()[rows[is_start]])
 
 
 def cut_trials(frame: pd.DataFrame, onsets: Onsets, request: Request) -> pd.DataFrame:
@@ -50,7 +207,7 @@ def cut_trials(frame: pd.DataFrame, onsets: Onsets, request: Request) -> pd.Data
     for rows in rows_by_group(group_codes(frame, by)):
         rows = rows[np.argsort(times[rows], kind="stable")]
         if table is None:
-            own = marked_onsets(frame, rows, onsets.column, request)
+            own = _marked_onsets(frame, rows, onsets.column, request)
         else:
             own = _of_this_cell(table, frame, rows[0])
         own = _locate(own.sort_values(ONSET, kind="stable"), frame, rows, request)
@@ -65,7 +222,7 @@ def cut_trials(frame: pd.DataFrame, onsets: Onsets, request: Request) -> pd.Data
             "Give onsets in seconds on that clock, or a column that rises at each.",
         )
     distinct = [f"{each:.6g} s" for each in trials[ONSET].unique()]
-    request.note(
+    request.notes.add(
         f"Cut into trials at {counted(len(distinct), 'onset')} {onsets.described}: "
         f"{in_prose(distinct, 4)}. Times now count from each onset."
     )
@@ -74,7 +231,7 @@ def cut_trials(frame: pd.DataFrame, onsets: Onsets, request: Request) -> pd.Data
 
 def _warn_of_unseen_onsets(frame: pd.DataFrame, request: Request) -> None:
     if set(request.where) - set(CELL_LABELS) and not (request.options["around"] or END in frame):
-        request.warn(
+        request.notes.warn(
             "If --where left out whole trials, their onsets went with them, and their time counts "
             "as silence in the trial before. Give each trial's length, as in --set around=0-8."
         )
@@ -121,7 +278,9 @@ def _locate(own: pd.DataFrame, frame: pd.DataFrame, rows: Codes, request: Reques
     if (around := request.option("around")) is not None:
         lows, highs = onset + around[0], onset + around[1]
         if END in own:
-            request.note("Option around sets each trial's end, in place of the onsets' own ends.")
+            request.notes.add(
+                "Option around sets each trial's end, in place of the onsets' own ends."
+            )
     else:
         lows, highs = onset, _own_ends(own, end, request)
     own = own.assign(**{_FROM: np.maximum(lows, start), _TO: np.minimum(highs, end)})
@@ -132,16 +291,18 @@ def _locate(own: pd.DataFrame, frame: pd.DataFrame, rows: Codes, request: Reques
     if request.signal:
         is_inside &= (own[_STOP] > own[_FIRST]).to_numpy()
     if is_inside.any() and (outside := int((~is_inside).sum())):
-        request.note(f"Left out {counted(outside, 'onset')} outside the recording.")
+        request.notes.add(f"Left out {counted(outside, 'onset')} outside the recording.")
     if np.isinf(end) and (lows[is_inside] > np.fmax.reduce(times)).any():
-        request.note(
+        request.notes.add(
             "Trials that begin after a cell's last spike count as recorded, and silent. "
             "If its recording had ended, say when in a column end_s."
         )
     if ((lows < start - SLACK_S) | (highs > end + SLACK_S))[is_inside].any():
-        request.note("A trial that reaches past an end of the recording is shorter than the rest.")
+        request.notes.add(
+            "A trial that reaches past an end of the recording is shorter than the rest."
+        )
     if (lows[is_inside][1:] < highs[is_inside][:-1] - SLACK_S).any():
-        request.warn(
+        request.notes.warn(
             "Trials overlap, so some data count twice and the intervals will be too narrow. "
             "Give a shorter --set around."
         )
@@ -160,8 +321,10 @@ def _own_ends(own: pd.DataFrame, end: float, request: Request) -> Floats:
         if is_last.all():
             raise InputError("The trial's end is not known.", "Give it, as in --set around=-1-8.")
         end = onset[-1] + np.nanmedian(ends - onset)
-        request.note("The last trial is taken to be as long as the others; else give --set around.")
-    request.note("Each trial runs from its onset to the next.")
+        request.notes.add(
+            "The last trial is taken to be as long as the others; else give --set around."
+        )
+    request.notes.add("Each trial runs from its onset to the next.")
     return np.where(is_last, end, ends)
 
 
@@ -232,7 +395,7 @@ def warn_of_unaligned_trials(frame: pd.DataFrame, request: Request) -> None:
         return
     if not spans_overlap(frame, cells, "trial"):
         first = "--set onsets=trial to time each from its first sample, or "
-        request.warn(
+        request.notes.warn(
             "The trials do not overlap in time, so they make one long recording and not repeats. "
             f"To align them, give {first * bool(request.signal)}each stimulus's time, as in "
             "--set onsets=5,15,25 --set around=-1-8."
