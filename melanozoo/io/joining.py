@@ -2,8 +2,9 @@
 
 import re
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain, product
 from pathlib import Path
 
 import numpy as np
@@ -56,38 +57,45 @@ def concat_tables(tables: Sequence[Table], label_column: str) -> Table:
     source = f"the {len(tables)} files"
     if len(tables) <= 3:
         source = " + ".join(table.source for table in tables)
-    refuse_copies(tables)
+    _refuse_copies(tables)
     tables = [replace(table, frame=table.frame.copy(deep=False)) for table in tables]
-    said = _label([table.frame for table in tables], tables, label_column)
-    joined = stack_tables(tables, source)
+    said = _label(tables, label_column)
+    joined = _stack_tables(tables, source)
     return replace(joined, notes=(*joined.notes, *said))
 
 
-def stack_tables(tables: Sequence[Table], source: str, most_named: int | None = None) -> Table:
-    """Tables whose labels are final. Only `most_named` files' own notes are kept."""
+def _stack_tables(tables: Sequence[Table], source: str, most_named: int | None = None) -> Table:
+    """Of our own copies, whose labels are final. Only `most_named` files' own notes are kept."""
     limits.check_rows(sum(len(table.frame) for table in tables), source)
     notes = _joint_notes(tables, most_named)
     units = {name: unit for table in tables[::-1] for name, unit in table.units.items()}
     converted: dict[str, list[str]] = {}
-    frames = [_in_units(table, units, converted) for table in tables]
+    for table in tables:
+        _convert(table, units, converted)
     notes += [f"{in_prose(sources, 3)}: {note}" for note, sources in converted.items()]
+    frames = [table.frame for table in tables]
     notes += _lookalikes_between(frames)
-    _fill_absent_columns(frames, tables)
+    holders = {name: table.source for table in tables for name in table.frame}
+    for table, name in product(tables, holders):
+        if name not in table.frame and name not in _WHERE_ABSENT:
+            cause = f"{table.source} has no column {name}, but {holders[name]} has."
+            raise InputError(cause, "Give it in every file or in none.")
+        if name not in table.frame:
+            table.frame[name] = _WHERE_ABSENT[name]
     files = tuple(file for table in tables for file in table.files)
     simulated = any(table.simulated for table in tables)
     return Table(pd.concat(frames), source, units, tuple(notes), files, simulated)
 
 
-def refuse_copies(tables: Sequence[Table]) -> None:
+def _refuse_copies(tables: Sequence[Table]) -> None:
     """The same recording twice would narrow the population's intervals unnoticed."""
     seen: dict[tuple[int, int], Table] = {}
     for table in tables:
         if TIME in table.frame and table.frame[TIME].isna().all():
             continue  # silence is always alike
         digest = int(pd.util.hash_pandas_object(table.frame, index=False).to_numpy().sum())
-        first = seen.get(key := (len(table.frame), digest))
-        if first is not None:
-            cause = f"{first.source} and {table.source} hold the same data."
+        if (key := (len(table.frame), digest)) in seen:
+            cause = f"{seen[key].source} and {table.source} hold the same data."
             raise InputError(cause, "Give each recording once.")
         seen[key] = table
 
@@ -128,8 +136,8 @@ def _lookalikes_between(frames: Sequence[pd.DataFrame]) -> list[str]:
     return list(warnings)[:_MOST_LOOKALIKES]
 
 
-def _in_units(table: Table, units: dict[str, str], converted: dict[str, list[str]]) -> pd.DataFrame:
-    frame = table.frame.copy(deep=False)
+def _convert(table: Table, units: dict[str, str], converted: dict[str, list[str]]) -> None:
+    frame = table.frame
     for name, unit in units.items():
         if name not in frame or (own := table.units.get(name, "")) == unit:
             continue
@@ -142,49 +150,37 @@ def _in_units(table: Table, units: dict[str, str], converted: dict[str, list[str
             )
         frame[name] = scaled(frame[name].to_numpy(), by)
         converted.setdefault(f"{name} was converted from {own} to {unit}.", []).append(table.source)
-    return frame
 
 
-def _fill_absent_columns(frames: Sequence[pd.DataFrame], tables: Sequence[Table]) -> None:
-    holders = {name: table.source for table in tables for name in table.frame}
-    for frame, table in zip(frames, tables, strict=True):
-        for name in (name for name in holders if name not in frame):
-            if name not in _WHERE_ABSENT:
-                cause = f"{table.source} has no column {name}, but {holders[name]} has."
-                raise InputError(cause, "Give it in every file or in none.")
-            frame[name] = _WHERE_ABSENT[name]
-
-
-def file_labels(sources: Sequence[str]) -> list[str]:
+def _file_labels(sources: Iterable[str]) -> list[str]:
     """Each file's name without its extension, numbered where two are alike."""
     stems = [re.sub(r"(\.[A-Za-z]\w{1,4})?(\.gz)?$", "", each) or each for each in sources]
     return numbered_apart(stems)
 
 
-def prefixed(labels: pd.Series, prefix: str) -> NDArray[np.object_]:
+def _prefixed(labels: pd.Series, prefix: str) -> NDArray[np.object_]:
     codes, distinct = pd.factorize(labels)
     return np.array([f"{prefix}:{label}" for label in distinct], dtype=object)[codes]
 
 
-def _label(frames: Sequence[pd.DataFrame], tables: Sequence[Table], name: str) -> list[str]:
-    files, notes = file_labels([table.source for table in tables]), []
-    had_labels = [name in frame for frame in frames]
-    for frame, file, had in zip(frames, files, had_labels, strict=True):
-        if not had:
-            frame[name] = file
-    if not all(had_labels):
+def _label(tables: Sequence[Table], name: str) -> list[str]:
+    files = list(zip(tables, _file_labels(table.source for table in tables), strict=True))
+    own = [table.frame[name].unique() if name in table.frame else [stem] for table, stem in files]
+    shared = [label for label, count in Counter(chain(*own)).items() if count > 1]
+    notes = []
+    if not all(name in table.frame for table in tables):
         notes.append(f"Each file without a {name} column is one {name}, named after the file.")
-    counts = Counter(label for frame in frames for label in frame[name].unique())
-    if not (shared := [label for label, count in counts.items() if count > 1]):
-        return notes
-    for frame, file, had in zip(frames, files, had_labels, strict=True):
-        if had:
-            frame[name] = prefixed(frame[name], file)
-    return [
-        *notes,
-        f"Several files have a {name} {listed(shared, 3)}. They are kept apart, with the file's "
-        "name in front.",
-    ]
+    if shared:
+        notes.append(
+            f"Several files have a {name} {listed(shared, 3)}. They are kept apart, with the "
+            "file's name in front."
+        )
+    for table, stem in files:
+        if name not in table.frame:
+            table.frame[name] = stem
+        elif shared:
+            table.frame[name] = _prefixed(table.frame[name], stem)
+    return notes
 
 
 @dataclass
@@ -196,6 +192,7 @@ class ListedFile:
     table: Table
     is_repeated: bool
     """Other rows name the same file."""
+    stem: str = ""
 
 
 def join_entries(
@@ -204,34 +201,32 @@ def join_entries(
     """Put the labels of a manifest, whose own request is `side`, on its files' rows."""
     cell, repeat = request.label_among(CELL_LABELS), request.label_among(REPEAT_LABELS)
     book = book.loc[[entry.row for entry in entries]]
-    n_rows = 0
-    for entry in entries:
-        frame = _picked(entry, book, (cell, repeat), side)
-        limits.check_rows(n_rows := n_rows + len(frame), request.source)
-        entry.table = replace(entry.table, frame=frame.copy(deep=False))
-    tables = [entry.table for entry in entries]
-    refuse_copies(tables)
     sources = {entry.path: entry.table.source for entry in entries}
-    stems = dict(zip(sources, file_labels(list(sources.values())), strict=True))
+    stems, n_rows = dict(zip(sources, _file_labels(sources.values()), strict=True)), 0
+    for entry in entries:
+        frame = _picked(entry, book, (cell, repeat), side).copy(deep=False)
+        limits.check_rows(n_rows := n_rows + len(frame), request.source)
+        entry.table, entry.stem = replace(entry.table, frame=frame), stems[entry.path]
+    tables = [entry.table for entry in entries]
+    _refuse_copies(tables)
     if request.column(cell):
-        _label_cells(entries, book, stems, cell, repeat, side)
+        _label_cells(entries, book, side)
     for name in (column.name for column in request.columns):
         # An option, such as the times of a light, is on the rows already.
         if name in book and name not in (cell, repeat, *side.options):
             _fill(entries, book[name], side)
     if request.column(repeat):
-        _label_repeats(entries, book, stems, cell, repeat, request, side)
+        _label_repeats(entries, book, side, request.signal is not None)
     _restart_clocks(entries, cell)
-    joined = stack_tables(tables, f"the experiment in {request.source}", most_named=10)
-    frame = joined.frame[[each.name for each in request.columns if each.name in joined.frame]]
+    joined = _stack_tables(tables, f"the experiment in {request.source}", most_named=10)
+    frame = joined.frame.filter([column.name for column in request.columns])
     total = f"{counted(len(frame), 'row')} of {', '.join(frame.columns)}"
     if cell in frame:
         total += f", from {counted(frame[cell].nunique(), cell.replace('roi', 'ROI'))}"
     side.notes.add_unused()
     notes = (*side.notes.sentences, *joined.notes, f"In all, {total}.")
-    return replace(
-        joined, frame=frame, units={**side.notes.units_of(frame), **joined.units}, notes=notes
-    )
+    units = {**side.notes.units_of(frame), **joined.units}
+    return replace(joined, frame=frame, units=units, notes=notes)
 
 
 def _picked(
@@ -249,7 +244,7 @@ def _picked(
             cause = f"{entry.table.source} has no {name} {quoted(given)}"
             raise side.error(entry.row, cause, f"Its {name}s are {listed(own)}.")
         elif given in own:
-            side.notes.add(
+            side.note(
                 f"A file on one row keeps all its {name}s. To take one, add a column called "
                 f"where, with {name}=N."
             )
@@ -258,84 +253,66 @@ def _picked(
 
 def _relabel(frame: pd.DataFrame, name: str, label: str) -> None:
     has_several = name in frame and frame[name].nunique() > 1
-    frame[name] = prefixed(frame[name], label) if has_several else label
+    frame[name] = _prefixed(frame[name], label) if has_several else label
 
 
-def _label_cells(
-    entries: Sequence[ListedFile],
-    book: pd.DataFrame,
-    stems: dict[Path, str],
-    cell: str,
-    repeat: str,
-    side: Request,
-) -> None:
+def _label_cells(entries: Sequence[ListedFile], book: pd.DataFrame, side: Request) -> None:
+    cell, repeat = side.label_among(CELL_LABELS), side.label_among(REPEAT_LABELS)
     if cell not in book and repeat in book and book[repeat].is_unique:
-        side.notes.add(
-            f"There is no {cell} column, so the files are {repeat}s of the same {cell}s."
-        )
+        side.note(f"There is no {cell} column, so the files are {repeat}s of the same {cell}s.")
     elif cell not in book:
+        stems = [entry.stem for entry in entries]
         # Files that each have their own wavelength or flash are likely to be of one cell.
         stimuli = book.select_dtypes("number").drop(columns=[START, END], errors="ignore")
-        is_series = len(stems) > 1 and not stimuli.empty and not stimuli.duplicated().any()
+        is_series = len({*stems}) > 1 and not stimuli.empty and not stimuli.duplicated().any()
         (side.notes.warn if is_series else side.notes.add)(
             f"There is no {cell} column, so no two files share a {cell}. If some do, add one, "
             f"with the same label for the files of one {cell}."
         )
-        book = book.assign(**{cell: [stems[entry.path] for entry in entries]})
+        book = book.assign(**{cell: stems})
     telling: list[str] = []
     for name in [*["species"] * ("species" in book), *unused_in(book, side)]:
         if not splits_further(book, [*telling, cell], name):
             continue
         if SUBJECT.fullmatch(name_key(name)) or CONDITION.fullmatch(name_key(name)):
-            side.notes.add(
+            side.note(
                 f"Column {quoted(name)} tells recordings apart, and stands in front of each "
                 f"{cell}. To pool them, give --set ignore={quoted(name)}."
             )
             telling.append(name)
             side.notes.found_use_for(name)
         else:
-            side.notes.add(f"Files that differ in {quoted(name)} are {repeat}s of one {cell}.")
+            side.note(f"Files that differ in {quoted(name)} are {repeat}s of one {cell}.")
     if cell in book or telling:
         for entry, label in zip(entries, joined_labels(book, [*telling, cell]), strict=True):
             _relabel(entry.table.frame, cell, label)
 
 
 def _label_repeats(
-    entries: Sequence[ListedFile],
-    book: pd.DataFrame,
-    stems: dict[Path, str],
-    cell: str,
-    repeat: str,
-    request: Request,
-    side: Request,
+    entries: Sequence[ListedFile], book: pd.DataFrame, side: Request, are_traces: bool
 ) -> None:
-    def recordings(frame: pd.DataFrame) -> list[tuple[str, ...]]:
-        names = (cell, "condition", repeat)
-        labels = pd.DataFrame({name: frame.get(name, "1") for name in names}, frame.index)
-        return list(labels.drop_duplicates().itertuples(index=False, name=None))
-
+    cell, repeat = side.label_among(CELL_LABELS), side.label_among(REPEAT_LABELS)
+    own = []
     for entry in entries:
         frame = entry.table.frame
-        if repeat not in frame and request.signal and TIME in frame:
+        if repeat not in frame and are_traces and TIME in frame:
             cells = group_codes(frame, [cell])
             restarts = (pd.Series(frame[TIME].to_numpy()).groupby(cells).diff() < 0).groupby(cells)
             if (numbers := restarts.cumsum().to_numpy() + 1).max() > 1:
                 frame[repeat] = np.arange(numbers.max() + 1).astype(str).astype(object)[numbers]
         if repeat in book:
             _relabel(frame, repeat, book[repeat][entry.row])
-    own = [recordings(entry.table.frame) for entry in entries]
+        recordings = frame.reindex(columns=[cell, "condition", repeat], fill_value="1")
+        own.append(list(recordings.drop_duplicates().itertuples(index=False, name=None)))
     counts = Counter(each for labels in own for each in labels)
     shared = {labels[0] for labels, count in counts.items() if count > 1}
     if shared:
-        side.notes.add(
-            f"The {repeat}s of a {cell} that is in several files are named after the files."
-        )
+        side.note(f"The {repeat}s of a {cell} that is in several files are named after the files.")
     for entry, labels in zip(entries, own, strict=True):
         if any(each[0] in shared for each in labels):
-            frame, stem = entry.table.frame, stems[entry.path]
-            name = f"{stem} (row {entry.row})" if entry.is_repeated else stem
+            frame, name = entry.table.frame, entry.stem + f" (row {entry.row})" * entry.is_repeated
             if repeat in book:
-                frame[repeat] = prefixed(frame[repeat], name)
+                frame[repeat] = _prefixed(frame[repeat], name)
             else:
                 _relabel(frame, repeat, name)
 
@@ -347,13 +324,12 @@ def _fill(entries: Sequence[ListedFile], given: pd.Series, side: Request) -> Non
         if name in frame and (value == "" or pd.isna(value)):
             continue
         if name in frame and (others := frame[name][frame[name] != value].dropna()).size:
-            cause = (
-                f"{name} is {quoted(value)}, but {quoted(others.iloc[0])} in {entry.table.source}"
-            )
-            raise side.error(entry.row, cause, "Give it in the manifest or in the file, not both.")
+            theirs = f"{quoted(others.iloc[0])} in {entry.table.source}"
+            mend = "Give it in the manifest or in the file, not both."
+            raise side.error(entry.row, f"{name} is {quoted(value)}, but {theirs}", mend)
         frame[name] = value
     if blank := [str(entry.row) for entry in entries if entry.table.frame[name].isna().all()]:
-        side.notes.add(f"{side.source} gives no {name} in row {in_prose(blank)}.")
+        side.note(f"{side.source} gives no {name} in row {in_prose(blank)}.")
 
 
 def _restart_clocks(entries: Sequence[ListedFile], cell: str) -> None:

@@ -37,8 +37,9 @@ _OWN_COLUMNS = (
         for name in [*(option.name for option in READER_OPTIONS), *_FLAGS]
     ),
 )
-_LARGEST_BYTES = 16 * 2**20
+_MOST_BYTES = 16 * 2**20
 _MISSING_NAMED = 10
+_FOR_ONE_FILE = " For this file alone, give it in the manifest, in a column of its name."
 ReadFile = Callable[[Source, Request], Table]
 
 
@@ -47,20 +48,16 @@ def is_manifest(source: Source, request: Request) -> bool:
     if (table := _small_table(source, request)) is None:
         return False
 
-    def under(column: Column | None) -> list[list[str]]:
-        headings = enumerate(table.headings)
-        return [
-            table.sample(at)
-            for at, each in headings
-            if column and each.stands_for(column, request.rename)
-        ]
+    def under(column: Column) -> list[list[str]]:
+        is_it = [heading.stands_for(column, request.rename) for heading in table.headings]
+        return [table.sample(at) for at in range(len(is_it)) if is_it[at]]
 
     if not (found := under(_FILE_COLUMN)):
         return False
     if not (files := [cell for cell in found[0] if cell]):
         return not any(map(table.sample, range(len(table.headings))))  # yet to be filled in
     exists = _any_exists(files, source)
-    if under(request.column(TIME)):
+    if (time := request.column(TIME)) and under(time):
         # A lab book may give the time of day, and have a row for each sweep of a file.
         rows = zip(found[0], *under(_SWEEP), strict=False)
         is_listing = max(Counter(row for row in rows if row[0]).values()) == 1
@@ -84,9 +81,7 @@ def _small_table(source: Source, request: Request) -> RawTable | None:
     named = {FILE: request.rename[FILE]} if FILE in request.rename else {}
     side = replace(side_request(source, (), request), columns=[_FILE_COLUMN], rename=named)
     with suppress(InputError, OSError):
-        if all(
-            is_typed(path) and path.stat().st_size <= _LARGEST_BYTES for path in files_of(source)
-        ):
+        if all(is_typed(file) and file.stat().st_size <= _MOST_BYTES for file in files_of(source)):
             return settled(partial(open_table, source), side, request)
     return None
 
@@ -111,7 +106,7 @@ def read_manifest(source: Source, request: Request, read_file: ReadFile) -> Tabl
     paths = {number: _path(row[FILE], source) for number, row in rows.items()}
     _refuse_missing(paths, manifest)
     requests = {number: _request_for(number, row, source, request) for number, row in rows.items()}
-    entries = list(_read_each(paths, requests, manifest, read_file))
+    entries = list(_read_each(paths, requests, side, read_file))
     table = join_entries(entries, manifest.frame, side, request)
     title = f"{side.source} is a manifest of {counted(len(set(paths.values())), 'file')}."
     return replace(table, notes=(title, *table.notes), files=files_of(source) + table.files)
@@ -139,11 +134,8 @@ def _refuse_missing(paths: Mapping[Any, Path], manifest: SideTable) -> None:
 def _request_for(number: Any, row: Mapping[Any, Any], source: Source, request: Request) -> Request:
     """A row's cells prevail over the command line, which fills their blanks."""
     try:
-        options = {
-            each.name: _parsed(each, row[each.name])
-            for each in READER_OPTIONS
-            if row.get(each.name)
-        }
+        given = [option for option in READER_OPTIONS if row.get(option.name)]
+        options = {option.name: _parsed(option, row[option.name]) for option in given}
         rename, where = (_pairs(row.get(flag, ""), flag) for flag in _FLAGS)
     except InputError as error:
         raise request.error(number, error.cause.rstrip("."), error.mend) from None
@@ -178,15 +170,12 @@ def _pairs(cell: str, flag: str) -> dict[str, str]:
 
 
 def _read_each(
-    paths: Mapping[Any, Path],
-    requests: Mapping[Any, Request],
-    manifest: SideTable,
-    read_file: ReadFile,
+    paths: Mapping[Any, Path], requests: Mapping[Any, Request], side: Request, read_file: ReadFile
 ) -> Iterator[ListedFile]:
     """A file that several rows read alike, one for each sweep, is read once."""
     tables: dict[str, Table] = {}
     n_listings = Counter(path.resolve() for path in paths.values())
-    side, n_rows, n_unmatched = manifest.request, 0, 0
+    n_rows = n_unmatched = 0
     for number, request in requests.items():
         path = paths[number].resolve()
         if (key := repr((path, request.rename, request.where, request.options))) not in tables:
@@ -199,11 +188,9 @@ def _read_each(
                     if "where" not in request.in_manifest and n_unmatched < len(requests):
                         continue
                 elif "--set" in mend or "--column" in mend:
-                    mend += (
-                        " For this file alone, give it in the manifest, in a column of its name."
-                    )
+                    mend += _FOR_ONE_FILE
                 raise side.error(number, error.cause.rstrip("."), mend) from None
             limits.check_rows(n_rows := n_rows + len(tables[key].frame), side.source)
         yield ListedFile(number, path, tables[key], n_listings[path] > 1)
     if n_unmatched:
-        side.notes.add(f"Left out {counted(n_unmatched, 'file')} with no row for --where.")
+        side.note(f"Left out {counted(n_unmatched, 'file')} with no row for --where.")

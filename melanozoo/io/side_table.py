@@ -86,9 +86,7 @@ def read_side_table(source: Source, side: Request, request: Request) -> SideTabl
             frame = select(frame, {name: where.pop(key)}, side)
     frame = check_blanks(frame, side)
     request.notes.used_options |= side.notes.used_options
-    given = set(frame.columns) - set(LIGHTS)
-    columns = [replace(c, required=False) if c.name in given else c for c in request.columns]
-    rest = replace(request.without_renaming(side.rename), columns=columns, where=where)
+    rest = replace(request, where=where).without_renaming(side.rename).not_requiring(frame.columns)
     return SideTable(frame, every_row, side, rest)
 
 

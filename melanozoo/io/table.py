@@ -136,9 +136,18 @@ class Request:
         self.notes.used_options.add(name)
         return self.options[name]
 
+    def note(self, sentence: str) -> None:
+        self.notes.add(sentence)
+
     def requiring(self, column: Column) -> Self:
         others = [each for each in self.columns if each.name != column.name]
         return replace(self, columns=[*others, column])
+
+    def not_requiring(self, names: Iterable[str]) -> Self:
+        """For columns that a manifest or a table of onsets gives."""
+        given = set(names) - set(LIGHTS)
+        columns = [replace(c, required=False) if c.name in given else c for c in self.columns]
+        return replace(self, columns=columns)
 
     def without_renaming(self, names: Collection[str]) -> Self:
         return replace(

@@ -57,10 +57,9 @@ def _under_our_names(values: Values, layout: Layout, request: Request) -> pd.Dat
         if (position := layout.positions.get(column.name)) is None:
             continue
         heading, cells = layout.headings[position], values.columns[position]
-        if name_key(heading.text) != name_key(column.name) and (
-            heading.name != column.name or not heading.unit
-        ):
-            request.notes.add(f"Column {quoted(heading.text)} is {column.name}.")
+        is_ours_with_unit = heading.name == column.name and heading.unit
+        if name_key(heading.text) != name_key(column.name) and not is_ours_with_unit:
+            request.note(f"Column {quoted(heading.text)} is {column.name}.")
         if layout.kinds[position] == "clock":
             is_length = column.name == "duration_s"
             cells = cells if is_length else since_start(cells, request)
@@ -86,15 +85,13 @@ def _in_our_unit(
             )
     if not unit:
         if name_key(heading.text) != name_key(column.name):
-            request.notes.add(
-                f"{column.name} has no unit in the file and is taken as {column.unit}."
-            )
+            request.note(f"{column.name} has no unit in the file and is taken as {column.unit}.")
         return numbers, column.unit
     if column.unit == "s" and dimension(unit) == "frames":
         if (rate := request.option("frame_rate")) is None:
             cause = f"{request.source}: column {quoted(heading.text)} counts frames."
             raise InputError(cause, "Give the frames per second with --set frame_rate=HZ.")
-        request.notes.add(f"Frames became seconds at {rate:g} Hz.")
+        request.note(f"Frames became seconds at {rate:g} Hz.")
         return numbers / rate, column.unit
     by = factor(unit, column.unit)
     if by is None and find_unit(column.unit):
@@ -104,17 +101,15 @@ def _in_our_unit(
             f"Give {column.name} in {column.unit}, and say so in its heading.",
         )
     if by is None:
-        request.notes.add(f"{column.name} is marked {quoted(unit)} and is taken as {column.unit}.")
+        request.note(f"{column.name} is marked {quoted(unit)} and is taken as {column.unit}.")
     elif by != 1:
-        request.notes.add(f"{column.name} was converted from {unit} to {column.unit}.")
+        request.note(f"{column.name} was converted from {unit} to {column.unit}.")
     return scaled(numbers, by or Fraction(1)), column.unit
 
 
 def _counts_frames(numbers: Floats) -> bool:
-    steps = np.diff(numbers[:1000])
-    return bool(
-        (numbers[:1000] % 1 == 0).all() and steps.any() and np.median(steps[steps != 0]) == 1
-    )
+    steps = np.diff(first := numbers[:1000])
+    return bool((first % 1 == 0).all() and steps.any() and np.median(steps[steps != 0]) == 1)
 
 
 def _stated_unit(heading: Heading, column: Column, request: Request) -> str:
@@ -160,12 +155,12 @@ def _stack(
     frame = shared.take(np.tile(np.arange(len(shared)), len(traces)))
     frame[wide.label] = as_labels(traces, np.arange(len(traces))).repeat(len(shared))
     frame[wide.column.name] = signal
-    request.notes.add(
+    request.note(
         f"{counted(len(traces), 'column')} of {wide.column.name}, one for each {wide.label}: "
         f"{listed(traces, 4)}."
     )
     if empty:
-        request.notes.add(f"Empty, and so not used: {listed(empty, 8)}.")
+        request.note(f"Empty, and so not used: {listed(empty, 8)}.")
     # Columns of events differ in length: their blanks are padding, not missing samples.
     if wide.column.measured:
         if len(traces) > max(len(shared), 10):
@@ -198,7 +193,7 @@ def _in_one_unit(traces: dict[str, tuple[Floats, str]], request: Request) -> tup
                 "--column 'current=*(pA)'.",
             )
         if by != 1:
-            request.notes.add(f"Columns in {own} were converted to {unit}.")
+            request.note(f"Columns in {own} were converted to {unit}.")
         converted.append(scaled(numbers, by))
     return np.concatenate(converted), unit
 
@@ -221,7 +216,7 @@ def _with_imagej_rois(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
     frame = frame.drop(columns="Label", errors="ignore")
     if len(rois.categories) == 1:
         return frame
-    request.notes.add(f"Read as ImageJ's results for {len(rois.categories):,} ROIs.")
+    request.note(f"Read as ImageJ's results for {len(rois.categories):,} ROIs.")
     return frame.assign(**{label: rois})
 
 
@@ -229,9 +224,7 @@ def _with_frame_times(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
     rate = request.option("frame_rate")
     subjects = [name for name in unused_in(frame, request) if SUBJECT.fullmatch(name_key(name))]
     traces = group_codes(frame, [*labels_in(frame, request), *subjects])
-    request.notes.add(
-        f"There is no time column, so each trace starts at 0 s and runs at {rate:g} Hz."
-    )
+    request.note(f"There is no time column, so each trace starts at 0 s and runs at {rate:g} Hz.")
     request.notes.units[TIME] = "s"
     return frame.assign(**{TIME: rank_in_group(traces) / rate})
 
@@ -249,7 +242,7 @@ def check_blanks(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
             cause = f"{request.source}: column {column.name} is empty."
             raise InputError(cause, "Fill it in, or name another with --column.")
         elif is_blank.all():
-            request.notes.add(f"Column {column.name} is empty, and so not used.")
+            request.note(f"Column {column.name} is empty, and so not used.")
             continue
         if is_blank.any() and not (column.measured or column.may_be_blank):
             others = is_blank.sum() - 1
@@ -261,7 +254,7 @@ def check_blanks(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
             cause, mend = f"{column.name} is infinite", "Give a finite number, or delete the row."
             raise request.error(frame.index[is_infinite.argmax()], cause, mend)
         if column.measured and is_blank.any():
-            request.notes.add(f"{column.name} is missing in {counted(is_blank.sum(), 'row')}.")
+            request.note(f"{column.name} is missing in {counted(is_blank.sum(), 'row')}.")
         kept.append(column.name)
     return frame[[*kept, *unused_in(frame, request)]]
 
@@ -275,4 +268,4 @@ def _check_silences(frame: pd.DataFrame, is_blank: Mask, request: Request) -> No
         mend = "Fill it in, or delete the row. Only a trial or cell with no spike has no time."
         raise request.error(frame.index[is_slip.argmax()], "the value of time_s is missing", mend)
     n_silent = len(set(trains[is_blank]))
-    request.notes.add(f"Trials or cells that were recorded and had no spike: {n_silent:,}.")
+    request.note(f"Trials or cells that were recorded and had no spike: {n_silent:,}.")

@@ -222,18 +222,16 @@ def describe_header(header: Header, request: Request) -> None:
         raise request.error(data[0], cause, "Keep one table in a file, with its header on top.")
     if above:
         title = quoted(" ".join(cell for cell in above[0][1] if cell), 40)
-        request.notes.add(
-            f"Passed over {counted(len(above), 'row')} above the table, from {title}."
-        )
+        request.note(f"Passed over {counted(len(above), 'row')} above the table, from {title}.")
     if header.row is None and request.options["wide"] and request.signal is None:
         cause = "these numbers may be the columns' labels or the first times"
         raise request.error(header.first_data_row, cause, "Head the columns cell1, cell2, ...")
     if header.row is None:
-        request.notes.add("There is no header, so the columns go by their numbers, from 1.")
+        request.note("There is no header, so the columns go by their numbers, from 1.")
     if rejected := listed(header.rejected, 8):
-        request.notes.add(f"Left out as rejected, unless --set iscell=false: {rejected}.")
+        request.note(f"Left out as rejected, unless --set iscell=false: {rejected}.")
     if header.units_row:
-        request.notes.add(f"Row {header.units_row} gives the units.")
+        request.note(f"Row {header.units_row} gives the units.")
 
 
 def interpret_headings(table: RawTable, request: Request) -> list[Heading]:
@@ -242,7 +240,7 @@ def interpret_headings(table: RawTable, request: Request) -> list[Heading]:
     for given in request.options["ignore"] or ():
         for at in (at for at, heading in enumerate(table.headings) if heading.is_named(given)):
             request.option("ignore")
-            request.notes.add(f"Column {table.headings[at].text!r} is ignored, as set.")
+            request.note(f"Column {table.headings[at].text!r} is ignored, as set.")
             headings[at] = Heading("", "")
     if (signal := request.signal) is None:
         return headings
@@ -269,7 +267,7 @@ def interpret_headings(table: RawTable, request: Request) -> list[Heading]:
         headings[texts.index("Mean")] = IMAGEJ_MEAN
         return headings
     elif any(map(_METAFLUOR_RATIO.fullmatch, texts)):
-        request.notes.add("Read as a MetaFluor log: the signal is each region's first ratio.")
+        request.note("Read as a MetaFluor log: the signal is each region's first ratio.")
         is_trace = [bool(_METAFLUOR_RATIO.fullmatch(text)) for text in texts]
     else:
         is_trace = [bool(_IMAGEJ_TRACE.fullmatch(text)) for text in texts]

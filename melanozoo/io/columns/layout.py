@@ -146,10 +146,11 @@ class Layout:
                 elif found and name in CELL_LABELS + REPEAT_LABELS and len({*texts}) == len(texts):
                     del ranks[name]  # `ROI (1)` and `ROI (2)` head a wide table's traces
                 elif found:
+                    first = found[0] + 1
                     raise InputError(
                         f"{request.source} has {len(found)} columns that could be {name}: "
                         f"{listed(texts)}.",
-                        f"Choose one by heading or number, as in --column {name}={found[0] + 1}.",
+                        f"Choose one by its heading or number, as in --column {name}={first}.",
                     )
 
     def _spare(self) -> list[int]:

@@ -131,7 +131,7 @@ class NumberParser:
 def choose_parser(sample: Iterable[object], request: Request) -> NumberParser:
     """The parser for the decimal mark that the user gave, or that the first numbers show."""
     if given := request.option("decimal"):
-        request.notes.add(f"Numbers have a decimal {given}, as set.")
+        request.note(f"Numbers have a decimal {given}, as set.")
         return NumberParser("," if given == "comma" else ".", mark_was_given=True)
     votes = {".": 0, ",": 0}
     undecided: dict[str, str] = {}
@@ -145,7 +145,7 @@ def choose_parser(sample: Iterable[object], request: Request) -> NumberParser:
         if abs(votes["."] - votes[","]) > 100:
             break
     if votes[","] > votes["."]:
-        request.notes.add("Numbers have a decimal comma.")
+        request.note("Numbers have a decimal comma.")
         return NumberParser(",")
     if "," in undecided and not votes["."]:
         raise InputError(
@@ -238,7 +238,7 @@ def since_start(seconds: Floats, request: Request) -> Floats:
         first = float(np.nanmin(seconds))
         request.notes.clock_zero_s = first if first >= 3600 else 0.0
         zero = f"the first, {timedelta(seconds=round(first % DAY_S, 6))}"
-        request.notes.add(f"Clock times became seconds since {zero if first >= 3600 else '0:00'}.")
+        request.note(f"Clock times became seconds since {zero if first >= 3600 else '0:00'}.")
     return np.round(seconds - request.notes.clock_zero_s, 6)
 
 

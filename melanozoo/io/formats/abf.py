@@ -30,7 +30,7 @@ def read_abf(path: Path, request: Request) -> RawTable:
         channels = _Channels(file, request)
     ratio = [channels.find(each, "ratio") for each in request.option("ratio") or ()]
     chosen = ratio[0] if ratio else channels.signal(signal.name)
-    request.notes.add(
+    request.note(
         f"Read as ABF {file.version}: {counted(len(lengths), 'sweep')} at "
         f"{1e6 / file.interval_us:g} Hz; {signal.name} is channel "
         f"{' over '.join(map(channels.describe, ratio or [chosen]))}."
@@ -54,8 +54,7 @@ class _Channels:
         self._data, self._request = file.abf.data[:, : sum(file.sweep_lengths)], request
         self._protocol = Protocol(file)
         self._bits = self._protocol.pulsed_digital_outputs
-        self._commands = [each for each in self._protocol.analogue if each.follows_epochs]
-        self._commands = [each for each in self._commands if each.epochs]
+        self._commands = [c for c in self._protocol.analogue if c.follows_epochs and c.epochs]
         self.names, units = file.channels
         self.recorded = range(len(self.names))
         self.digital = range(len(self.names), len(self.names) + len(self._bits))
@@ -168,13 +167,11 @@ def _add_light(frame: pd.DataFrame, channels: _Channels, signal: int, request: R
             other = f"Or name an output with --column {name}=NAME. {channels.outputs}"
             raise InputError(error.cause, f"{error.mend} {other}") from None
         if channel not in channels.recorded:
-            request.notes.add(f"{quoted(called)} was not recorded: it is what the protocol sends.")
+            request.note(f"{quoted(called)} was not recorded: it is what the protocol sends.")
         frame[name] = is_on.astype(np.float64)
         if channels.given("intensity") == channel:
             frame["intensity"] = heights
-            request.notes.add(
-                f"intensity is the height of each pulse, in {channels.units[channel]}."
-            )
+            request.note(f"intensity is the height of each pulse, in {channels.units[channel]}.")
         else:
             note_unequal_pulses(heights, called, request)
     for name in request.rename:

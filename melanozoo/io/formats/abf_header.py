@@ -14,15 +14,18 @@ from melanozoo.errors import InputError, import_extra
 from melanozoo.io import limits
 from melanozoo.io.table import Floats, Mask, Request
 
-BLOCK_BYTES = 512
+_BLOCK_BYTES = 512
 _HEADER_BYTES = 6144
 # Where each version counts its sweeps and the entries of its sections, the samples aside.
 _COUNT_OFFSETS = {
     b"ABF ": (16, 48, 96),
     b"ABF2": (12, *(84 + 16 * section for section in range(18) if section != 10)),
 }
-EPISODIC, _GAP_FREE = 5, 3
+_EPISODIC, _GAP_FREE = 5, 3
 _WAITS_FOR_A_TRIGGER = (-1, -2, -4, -5)  # the space bar, or one of the digitiser's inputs
+_STEP, _PULSE_TRAIN = 1, 3
+_FROM_EPOCHS = 1
+_FIRST_LISTED_EPOCH_VALUE = 9  # what a user list varies below this leaves a sweep's outputs alone
 
 
 class AxonFile:
@@ -89,7 +92,7 @@ class AxonFile:
             block, count = self.field("II", 92)
         else:
             block, _, count = self.field("III", 316)
-        stored = self.bytes_at(block * BLOCK_BYTES, 8 * count)
+        stored = self.bytes_at(block * _BLOCK_BYTES, 8 * count)
         if self.abf.nOperationMode == _GAP_FREE or len(stored) != 8 * self.abf.sweepCount:
             return None
         entries = np.frombuffer(stored, "<u4").reshape(-1, 2).astype(np.int64)
@@ -116,18 +119,13 @@ class AxonFile:
             return None
         if self._synch is not None:
             starts_us = self._synch[:, 0] * (tick_us or self.interval_us / self.abf.channelCount)
-        elif self.abf.nOperationMode == EPISODIC and trigger not in _WAITS_FOR_A_TRIGGER:
+        elif self.abf.nOperationMode == _EPISODIC and trigger not in _WAITS_FOR_A_TRIGGER:
             starts_us = 1e6 * start_to_start_s * np.arange(self.abf.sweepCount)
         else:
             return None
         samples = np.round(starts_us / self.interval_us)  # the tick is only a 32-bit number
         is_in_order = (np.diff(samples) >= np.array(self.sweep_lengths[:-1]) - 1).all()
         return samples * self.interval_us / 1e6 if is_in_order else None
-
-
-_STEP, _PULSE_TRAIN = 1, 3
-_FROM_EPOCHS = 1
-_FIRST_LISTED_EPOCH_VALUE = 9  # what a user list varies below this leaves a sweep's outputs alone
 
 
 class UnknownOutput(Exception):
@@ -162,13 +160,19 @@ class AnalogueOutput:
 
 
 class Protocol:
+    """What was sent to the digital and analogue outputs, sweep by sweep.
+
+    The timing follows Axon's own library: a holding period of 1/64 of the sweep, then the epochs in
+    order. The digital outputs follow the epochs of the active analogue output.
+    """
+
     def __init__(self, file: AxonFile) -> None:
         self._lengths = file.sweep_lengths
         self.analogue: list[AnalogueOutput] = []
         self._bits: dict[int, tuple[int, int]] = {}  # by epoch: those held high, those in a train
         self._active = self._holding = self._keeps_bits = self._trains_are_high = 0
         self._obstacle = ""
-        if file.abf.nOperationMode != EPISODIC:
+        if file.abf.nOperationMode != _EPISODIC:
             return
         if file.version == 2:
             self._read_version_2(file)
@@ -272,8 +276,6 @@ class Protocol:
 
     def command(self, output: AnalogueOutput) -> Floats:
         """The level above holding, for each sample of the file."""
-        if not (output.follows_epochs and output.epochs):
-            raise UnknownOutput("it has no epochs for that output")
         sweeps, resting = [], output.holding
         for sweep, length in enumerate(self._lengths):
             sent, before = np.full(length, resting), resting
@@ -295,5 +297,5 @@ class Protocol:
 def _entries(file: AxonFile, offset: int, layout: str) -> list[tuple[int, ...]]:
     """The first fields of each entry of a section. pyabf leaves out the digital trains."""
     block, size, count = file.field("III", offset)
-    stored = file.bytes_at(block * BLOCK_BYTES, min(size, BLOCK_BYTES) * count)
+    stored = file.bytes_at(block * _BLOCK_BYTES, min(size, _BLOCK_BYTES) * count)
     return [struct.unpack_from(f"<{layout}", stored, entry * size) for entry in range(count)]

@@ -126,7 +126,7 @@ def read_array(path: Path, request: Request) -> RawTable:
     n_rows, count = traces.shape
     beside = {own.rpartition(".")[2]: each for own, each in vectors.items() if len(each) == n_rows}
     limits.check_rows(traces.size, request.source)
-    request.notes.add(
+    request.note(
         f"Read {quoted(name) if name else 'the array'} as {counted(count, 'column')} "
         f"of {counted(n_rows, 'row')}, numbered from 1."
     )
@@ -198,5 +198,5 @@ def _one_column_a_trace(
     ]
     if timed := {len(vectors[own]) for own in times} & set(array.shape):
         return array if len(array) in timed else array.T
-    request.notes.add("Time is taken to run along the longer axis; if not, give --set time_axis.")
+    request.note("Time is taken to run along the longer axis; if not, give --set time_axis.")
     return array if array.shape[0] > array.shape[1] else array.T

@@ -114,6 +114,6 @@ def noting_warnings(library: str, request: Request) -> Iterator[None]:
         yield
     said = [each for each in caught if issubclass(each.category, UserWarning)]
     for each in {(each.filename, each.lineno): each for each in said[::-1]}.values():
-        request.notes.add(f"{library} says: {quoted(' '.join(str(each.message).split()), 200)}.")
+        request.note(f"{library} says: {quoted(' '.join(str(each.message).split()), 200)}.")
     for each in (each for each in caught if each not in said):
         warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)

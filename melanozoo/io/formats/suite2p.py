@@ -25,12 +25,11 @@ def is_suite2p(path: Path) -> bool:
 def read_suite2p(path: Path, request: Request) -> RawTable:
     """Given a plane, its F.npy, its parent or that one's parent."""
     path = path if path.is_dir() else path.parent
-    found = (
-        [*path.glob("F.npy")] or [*path.glob("plane*/F.npy")] or path.glob("suite2p/plane*/F.npy")
+    patterns = "F.npy", "plane*/F.npy", "suite2p/plane*/F.npy"
+    planes = next(
+        (found for each in patterns if (found := [f.parent for f in path.glob(each)])), []
     )
-    planes = sorted(
-        (file.parent for file in found), key=lambda plane: (len(plane.name), plane.name)
-    )
+    planes.sort(key=lambda plane: (len(plane.name), plane.name))
     if not planes:
         suffixes = Counter(file.suffix for file in path.iterdir()).most_common(1) or [(".csv", 0)]
         raise InputError(
@@ -39,38 +38,27 @@ def read_suite2p(path: Path, request: Request) -> RawTable:
             "table with a column called file.",
         )
     signal = request.require_signal("fluorescence traces")
-    times: list[Floats] = []
-    labels: list[str] = []
-    traces = []
-    n_rows = n_rois = 0
-    flat: list[str] = []
-    places = []
     raws = [_load(plane / "F.npy", request) for plane in planes]
-    for plane, raw, is_cell in zip(
-        planes, raws, _classed_as_cells(planes, raws, request), strict=True
-    ):
+    marks, n_rois = _classed_as_cells(planes, raws, request), sum(map(len, raws))
+    n_rows = sum(raw.shape[1] * int(mark.sum()) for raw, mark in zip(raws, marks, strict=True))
+    limits.check_rows(n_rows, request.source)
+    times, traces, places, labels, flat = [], [], [], [], []
+    for plane, raw, is_cell in zip(planes, raws, marks, strict=True):
         if not raw.size:
-            request.notes.add(f"{plane.name} has no ROIs, and is skipped.")
+            request.note(f"{plane.name} has no ROIs, and is skipped.")
             continue
-        names = np.array(
-            [f"{plane.name}-{roi}" if planes[1:] else str(roi) for roi in range(len(raw))]
-        )
-        n_rows, n_rois = n_rows + int(is_cell.sum()) * raw.shape[1], n_rois + len(raw)
-        limits.check_rows(n_rows, request.source)
-        kept = np.flatnonzero(is_cell)
-        is_flat = np.ptp(raw[kept], axis=1) == 0  # all its pixels were shared with other ROIs
-        flat, kept = [*flat, *names[kept[is_flat]]], kept[~is_flat]
-        rate = _frame_rate(plane, request)
-        traces.append(_signal(plane, kept, request).ravel())
+        prefix, cells = f"{plane.name}-" * (len(planes) > 1), np.flatnonzero(is_cell)
+        is_flat = np.ptp(raw[cells], axis=1) == 0  # all its pixels were shared with other ROIs
+        kept, rate = cells[~is_flat], _frame_rate(plane, request)
+        flat += [f"{prefix}{roi}" for roi in cells[is_flat]]
+        labels += [f"{prefix}{roi}" for roi in kept]
+        traces.append(_signal(plane, raw.shape, kept, request).ravel())
         times += [np.arange(raw.shape[1]) / rate] * len(kept)
-        labels += map(str, names[kept])
         places.append(_places(plane, len(raw), request)[kept].repeat(raw.shape[1], axis=0))
     if flat:
-        request.notes.add(f"Left out, as their F is 0 or never changes: ROIs {listed(flat, 8)}.")
+        request.note(f"Left out, as their F is 0 or never changes: ROIs {listed(flat, 8)}.")
     if not labels:
-        cause = (
-            f"{request.source}: none of its {n_rois} ROIs is classed as a cell and has a signal."
-        )
+        cause = f"{request.source}: none of its {n_rois} ROIs is classed as a cell and has a signal"
         raise InputError(cause, "Keep them all with --set iscell=false, or run suite2p again.")
     which = "classed as cells" if request.option("iscell") else "kept"
     request.notes.sentences.insert(
@@ -118,9 +106,7 @@ def _classed_as_cells(planes: list[Path], raws: list[NDArray[Any]], request: Req
     combined = planes[0].parent / "combined"
     if planes[0] != combined and (combined / "iscell.npy").is_file():
         if len(marks := _marks(combined, None, request)) == sum(sizes):
-            request.notes.add(
-                "The cells are those of combined/iscell.npy, where suite2p's GUI saves."
-            )
+            request.note("The cells are those of combined/iscell.npy, where suite2p's GUI saves.")
             return np.split(marks, np.cumsum(sizes)[:-1])
         request.notes.warn(
             "The cells are those of each plane's own iscell.npy. Choices in suite2p's combined "
@@ -139,30 +125,27 @@ def _marks(folder: Path, n_rois: int | None, request: Request) -> Mask:
     return np.asarray(iscell[:, :1] != 0).ravel()
 
 
-def _signal(plane: Path, kept: Codes, request: Request) -> Floats:
-    wanted = request.option("ratio") or [request.option("channel") or "1"]
-    if not set(wanted) <= {"1", "2"}:
-        raise InputError("suite2p's channels are 1 and 2.", "Give one of those, or ratio=1/2.")
-    first, *others = (_corrected(plane, "_chan2" * (each == "2"), kept, request) for each in wanted)
-    if wanted != ["1"]:
-        request.notes.add(f"The signal is channel {' over channel '.join(wanted)}.")
-    return first / others[0] if others else first
-
-
-def _corrected(plane: Path, channel: str, kept: Codes, request: Request) -> Floats:
-    shape = _load(plane / "F.npy", request).shape
-
+def _signal(plane: Path, shape: tuple[int, ...], kept: Codes, request: Request) -> Floats:
     def rows(name: str, mend: str) -> Floats:
         if (array := _load(plane / name, request, mend)).shape != shape:
             raise _mismatch(name, request)
         return np.asarray(array[kept], dtype=np.float64)
 
-    traces = rows(f"F{channel}.npy", "Leave out --set channel and --set ratio.")
-    if not (share := request.option("neuropil")):
-        request.notes.add("The signal is F, with no neuropil correction.")
-        return traces
-    request.notes.add(f"The signal is F - {share:g} Fneu.")
-    return traces - share * rows(f"Fneu{channel}.npy", "Go without it with --set neuropil=0.")
+    wanted = request.option("ratio") or [request.option("channel") or "1"]
+    if not set(wanted) <= {"1", "2"}:
+        raise InputError("suite2p's channels are 1 and 2.", "Give one of those, or ratio=1/2.")
+    share, channels = request.option("neuropil"), []
+    for suffix in ("_chan2" * (each == "2") for each in wanted):
+        channels.append(rows(f"F{suffix}.npy", "Leave out --set channel and --set ratio."))
+        if share:
+            channels[-1] -= share * rows(
+                f"Fneu{suffix}.npy", "Go without it with --set neuropil=0."
+            )
+    correction = f" - {share:g} Fneu" if share else ", with no neuropil correction"
+    request.note(f"The signal is F{correction}.")
+    if wanted != ["1"]:
+        request.note(f"The signal is channel {' over channel '.join(wanted)}.")
+    return channels[0] / channels[1] if channels[1:] else channels[0]
 
 
 def _places(plane: Path, n_rois: int, request: Request) -> Floats:
@@ -171,15 +154,14 @@ def _places(plane: Path, n_rois: int, request: Request) -> Floats:
     if not ({"x", "y"} <= {column.name for column in request.columns} and file.is_file()):
         return unknown
     if not request.option("allow_pickle"):
-        request.notes.add(
+        request.note(
             "The ROIs' places are in stat.npy, a pickle. If you made that file yourself, "
             "--set allow_pickle=true adds maps of the field."
         )
         return unknown
     with reading(request.source, "suite2p output with ROIs in stat.npy", "Run suite2p again."):
-        return np.array([roi["med"] for roi in np.load(file, allow_pickle=True)], float).reshape(
-            n_rois, 2
-        )
+        medians = [roi["med"] for roi in np.load(file, allow_pickle=True)]
+        return np.array(medians, float).reshape(n_rois, 2)
 
 
 def _frame_rate(plane: Path, request: Request) -> float:
@@ -196,11 +178,10 @@ def _frame_rate(plane: Path, request: Request) -> float:
             f"{mend}, or, if you made that file yourself, give --set allow_pickle=true.",
         )
     for file in pickles:
-        with reading(
-            request.source, f"suite2p output with a frame rate in {file.name}", f"{mend}."
-        ):
+        kind = f"suite2p output with a frame rate in {file.name}"
+        with reading(request.source, kind, f"{mend}."):
             rate = float(np.load(file, allow_pickle=True).item().get("fs", 0))
         if 0 < rate < np.inf:
-            request.notes.add(f"The frame rate is from {file.name}.")
+            request.note(f"The frame rate is from {file.name}.")
             return rate
     raise InputError(f"{request.source}: {pickles[0].name} holds no frame rate.", f"{mend}.")

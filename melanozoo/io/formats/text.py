@@ -4,8 +4,7 @@ import gzip
 import io
 import re
 import zlib
-from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -43,7 +42,7 @@ _ENCODINGS = ["utf-8", "windows-1252", "latin-1"]
 _END, _GAP = "\x01", "\x02"
 _COMMENT_MARK = re.compile(r"^(#+|%+|//)\s+|^#(?=[A-Za-z])")
 _WORD_AND_UNIT = re.compile(r'"[^"]*"|(?<!\S)([^\s"]+ [(\[][^)\]"\n]{0,40}[)\]])')
-_REST_OF_QUOTED_ROW = re.compile(r'[^"]*+"(?:[^"\n]|"[^"]*+")*+\n')
+_REST_OF_QUOTED_ROW = re.compile(r'[^"]*"(?:[^"\n]|"[^"]*")*\n')
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")
 _SIGNED_NUMBER = re.compile(r"[+-](\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?")
 # Before 3.1 the default converter of pandas could be off in the last digit.
@@ -54,11 +53,11 @@ _EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS < (
 def read_text(path: Path, request: Request) -> RawTable:
     with path.open("rb") as stream:
         is_gzipped = stream.read(2) == b"\x1f\x8b"
-    text, encoding = _decoded(_bytes(path, is_gzipped, request), request)
+    text, encoding = _text(_bytes(path, is_gzipped, request), request)
     separator, header = _best_reading(_first_lines(text, request), request)
     name = next((f"{word}s" for word in SEPARATORS if SEPARATORS[word] == separator), None)
     layout = f"separated by {name or quoted(separator)}" if header.headings[1:] else "in one column"
-    request.notes.add(f"Read as {'gzipped ' * is_gzipped}{encoding.upper()} text, {layout}.")
+    request.note(f"Read as {'gzipped ' * is_gzipped}{encoding.upper()} text, {layout}.")
     describe_header(header, request)
     is_guessed = encoding in _ENCODINGS[1:] and not request.options["encoding"]
     body = _Body(text, separator, header, is_guessed, request)
@@ -67,10 +66,13 @@ def read_text(path: Path, request: Request) -> RawTable:
 
 def _bytes(path: Path, is_gzipped: bool, request: Request) -> bytes:
     """Rows are counted before any is parsed, which is far slower and fills the memory."""
-    chunks, n_bytes, n_lines = [], 0, 0
+    chunks: list[bytes] = []
+    n_bytes = n_lines = 0
     try:
         with gzip.open(path) if is_gzipped else path.open("rb") as stream:
             while chunk := stream.read(2**22):
+                if not chunks:
+                    _refuse_binary(chunk[:4096], request)
                 chunks.append(chunk)
                 n_lines += chunk.count(b"\n") or chunk.count(b"\r")
                 limits.check_rows(n_lines - 1, request.source)
@@ -81,27 +83,34 @@ def _bytes(path: Path, is_gzipped: bool, request: Request) -> bytes:
     return b"".join(chunks)
 
 
-def _decoded(data: bytes, request: Request) -> tuple[str, str]:
-    """The text, with a line feed after every line, and its encoding."""
+def _decode(data: bytes, request: Request) -> Any:
     from bs4 import UnicodeDammit
 
-    if not data[:8].strip(b"\xef\xbb\xbf\xfe\xff\0") and not data[4:]:
+    if len(data) <= 4 and not data.strip(b"\xef\xbb\xbf\xfe\xff\0"):  # a mark at most
         raise request.unfinished("is empty")
     given = request.options["encoding"]
-    found = UnicodeDammit(data, user_encodings=[given] * bool(given) + _ENCODINGS)
-    text, encoding = found.unicode_markup or "", found.original_encoding or ""
-    mend = "it as UTF-8, or name its encoding with --set encoding=NAME."
-    if (stated := found.detector.sniffed_encoding or request.option("encoding")) not in (
-        None,
-        encoding,
-    ):
-        raise InputError(f"{request.source} is not valid {stated} text.", f"Save {mend}")
-    if len(re.findall(r"[\x00-\x08\x0e-\x1f]", text[:4096])) > 2 + 0.05 * len(text[:4096]):
+    return UnicodeDammit(data, user_encodings=[given, *_ENCODINGS] if given else _ENCODINGS)
+
+
+def _refuse_binary(start: bytes, request: Request) -> None:
+    found = _decode(start, request)
+    n_controls = len(re.findall(r"[\x00-\x08\x0e-\x1f]", found.unicode_markup))
+    if n_controls > 2 + 0.05 * len(start) and not found.detector.sniffed_encoding:
         raise InputError(
             f"{request.source} is not a text table, or is UTF-16 with no byte-order mark.",
-            "Give a text table, an .xlsx, .abf, .nwb, .mat or .npy file, or a suite2p folder. "
-            f"If it is text, save {mend}",
+            "Give a text table, an .xlsx, .abf, .nwb, .mat or .npy file, or a suite2p folder; or "
+            "name its encoding, as in --set encoding=utf-16-le.",
         )
+
+
+def _text(data: bytes, request: Request) -> tuple[str, str]:
+    """With a line feed after every line; and the encoding."""
+    found = _decode(data, request)
+    text, encoding = found.unicode_markup, found.original_encoding
+    stated = found.detector.sniffed_encoding or request.option("encoding")
+    if stated and stated != encoding:
+        mend = "Save it as UTF-8, or name its encoding with --set encoding=NAME."
+        raise InputError(f"{request.source} is not valid {stated} text.", mend)
     # pandas would end a cell at a NUL, and the marks are our own.
     for old, new in ("\r\n", "\n"), ("\r", "\n"), ("\0", ""), (_END, "\ufffd"), (_GAP, "\ufffd"):
         text = text.replace(old, new) if old[0] in text else text
@@ -125,7 +134,8 @@ def _best_reading(lines: dict[int, str], request: Request) -> tuple[str, Header]
     given, start = request.option("separator"), "".join(lines.values())
     headers = {}
     for separator in [SEPARATORS.get(given, given)] if given else SEPARATORS.values():
-        if given or separator.isspace() or separator in start:
+        # Without any tab, that reading is the one of a single column. Spaces take in tabs too.
+        if given or separator == "\t" or separator in start.replace("\t", " "):
             split = zip(lines, _split(start, separator, close_quotes=True), strict=False)
             rows = [(number, [cell.strip() for cell in cells]) for number, cells in split]
             if rows := [row for row in rows if any(row[1])]:
@@ -152,12 +162,10 @@ def _parse(text: str, separator: str, line_end: str, tail: str = "", **how: Any)
     if separator == " ":
         text = text.replace("\t", " ")
         if " (" in text or " [" in text:  # `Time (ms)` is one cell
-            text = _WORD_AND_UNIT.sub(
-                lambda match: f'"{match[1]}" ' if match[1] else match[0], text
-            )
-    marked = text.replace("\n", separator + _END + line_end) + tail
+            text = _WORD_AND_UNIT.sub(lambda cell: f'"{cell[1]}" ' if cell[1] else cell[0], text)
+    marked = text.encode().replace(b"\n", (separator + _END + line_end).encode()) + tail.encode()
     how |= {"header": None, "skipinitialspace": True, "keep_default_na": False, "low_memory": False}
-    return pd.read_csv(io.BytesIO(marked.encode()), **how)
+    return pd.read_csv(io.BytesIO(marked), **how)
 
 
 def _split(text: str, separator: str, close_quotes: bool = False) -> list[list[str]]:
@@ -184,7 +192,10 @@ class _Body:
 
     def read(self, kinds: Kinds) -> Values:
         numbers = number_positions(kinds)
-        rows = (row for stretch in self._stretches(2**13) for row in self._rows(*stretch, {}))
+        # The first rows show the decimal mark, which is in doubt only if a cell can hold a comma.
+        is_in_doubt = ('"' if self.separator == "," else ",") in self.text
+        stretches = self._stretches(2**13) if is_in_doubt else ()
+        rows = (row for lines, text in stretches for row in self._rows(lines[0], text, {}))
         parse = choose_parser((cells[at] for _, cells in rows for at in numbers), self.request)
         blocks = self._blocks(kinds, parse.mark)
         values = collect(blocks, self.header.headings, kinds, parse, self.request)
@@ -192,40 +203,43 @@ class _Body:
             self._check_western(pd.Series(values.columns[at], values.rows))
         return values
 
-    def _stretches(self, size: int) -> Iterator[tuple[int, str]]:
-        """Runs of whole rows, each with the number of its first line."""
+    def _stretches(self, size: int) -> Iterator[tuple[range, str]]:
+        """Runs of whole rows, each with the numbers of its lines."""
         text, first_line, start = self.text, self.header.first_data_row, 0
+        has_quotes = '"' in text
         for _ in range(first_line - 1):
             start = text.index("\n", start) + 1
         while start < len(text):
             stop = text.find("\n", start + size) + 1 or len(text)
             limits.check_line(stop - start - size, self.request.source)
-            if text.count('"', start, stop) % 2 and (rest := _REST_OF_QUOTED_ROW.match(text, stop)):
+            is_quoted = has_quotes and text.count('"', start, stop) % 2
+            if is_quoted and (rest := _REST_OF_QUOTED_ROW.match(text, stop)):
                 stop = rest.end()
-            yield first_line, text[start:stop]
-            first_line, start = first_line + text.count("\n", start, stop), stop
+            lines = range(first_line, first_line + text.count("\n", start, stop))
+            yield lines, text[start:stop]
+            first_line, start = lines.stop, stop
 
     def _blocks(self, kinds: Kinds, decimal: str) -> Iterator[Values]:
         marks: dict[int, str] = {}
-        last_rows: deque[Row] = deque(maxlen=2)
+        ends: list[Iterable[Row]] = []
         # Parsing has a cost for each column, so a wide table is taken in longer stretches.
         size = BLOCK_CHARACTERS * min(1 + len(self.header.headings) // 500, 16)
-        for first_line, stretch in self._stretches(size):
-            if block := self._plain_block(first_line, stretch, kinds, decimal):
-                tail = stretch.rsplit("\n", 3)[-3:]
-                rows = list(self._rows(block.rows[-2:][0], "\n".join(tail), marks))
-            else:
-                block = as_block(rows := list(self._rows(first_line, stretch, marks)), kinds)
-            yield block
-            last_rows.extend(rows[-2:])
+        for lines, text in self._stretches(size):
+            if block := self._plain_block(lines, text, kinds, decimal):
+                ends.append(self._rows(lines[-2:][0], "\n".join(text.rsplit("\n", 3)[-3:]), marks))
+            elif rows := list(self._rows(lines[0], text, marks)):
+                block = as_block(rows, kinds)
+                ends.append(rows[-2:])
+            if block:
+                yield block
         if marks:
             passed = in_prose(list(marks.values()), 8)
-            self.request.notes.add(f"Passed over event marks among the data: {passed}.")
-        refuse_totals(last_rows, self.request)
+            self.request.note(f"Passed over event marks among the data: {passed}.")
+        refuse_totals([row for end in ends[-2:] for row in end][-2:], self.request)
 
-    def _plain_block(self, first: int, text: str, kinds: Kinds, decimal: str) -> Values | None:
+    def _plain_block(self, lines: range, text: str, kinds: Kinds, decimal: str) -> Values | None:
         """None unless every line is a whole row with plain numbers."""
-        if decimal == self.separator or ("#" in text and re.search(r'(?m)^[ "]*#', text)):
+        if decimal == self.separator or text.startswith("#") or "\n#" in text:
             return None
         numbers, width = number_positions(kinds), len(self.header.headings)
         labels = [at for at in kinds if kinds[at] in ("label", "unused")]
@@ -243,23 +257,24 @@ class _Body:
             )
         except (ValueError, OverflowError):
             return None
-        is_whole = frame[width].tolist().count(_END) == text.count("\n")
+        is_whole = frame[width].tolist().count(_END) == len(lines)
         if not is_whole or any(dtype.kind not in "if" for dtype in frame.dtypes[numbers]):
             return None
         values = frame[numbers].to_numpy(dtype=np.float64)
         if np.isnan(values).all(axis=1).any() or np.isinf(values).any():
             return None
         columns = dict(zip(numbers, values.T, strict=True)) | {at: frame[at] for at in labels}
-        return Values(pd.RangeIndex(first, first + len(frame)), columns)
+        return Values(pd.RangeIndex.from_range(lines), columns)
 
     def _rows(self, first_line: int, text: str, marks: dict[int, str]) -> Iterator[Row]:
         """The rows that hold data, each as wide as the header. Event marks go to `marks`."""
         names, notes = [heading.text for heading in self.header.headings], self.request.notes
+        lines, stop = text.split("\n"), 0
         for cells in _split(text, self.separator):
-            row, content = first_line, "".join(cells)
-            first_line += 1 + content.count("\n")
+            row, content = first_line + stop, "".join(cells)
+            start, stop = stop, stop + 1 + content.count("\n")
             if "\n" in content:
-                self._check_quotes(row, cells, text)
+                self._check_quotes(row, cells, "\n".join(lines[start:stop]))
             if not content.strip().strip("\x1a"):
                 continue
             first, is_short = cells[0].strip().lstrip("\ufeff"), len(cells) < self.header.n_named
@@ -308,7 +323,7 @@ class _Body:
                 raise self.request.error(
                     (labels == label).idxmax(), cause, f"Save it as UTF-8, or {mend}"
                 )
-            self.request.notes.add(f"Labels were read as Windows-1252. If they look wrong, {mend}")
+            self.request.note(f"Labels were read as Windows-1252. If they look wrong, {mend}")
 
 
 def _as_text(cell: object) -> object:

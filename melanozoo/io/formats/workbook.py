@@ -49,10 +49,10 @@ def read_workbook(path: Path, request: Request) -> RawTable:
         request.notes.warn(f"Every sheet with anything in it is hidden: {listed(hidden)}.")
     elif request.options["sheet"] is None and hidden:
         starts = {name: rows for name, rows in starts.items() if name not in hidden}
-        request.notes.add(f"Hidden, and so read only with --set sheet=NAME: {listed(hidden)}.")
+        request.note(f"Hidden, and so read only with --set sheet=NAME: {listed(hidden)}.")
     sheet = _choose_sheet(starts, request)
     header = find_header(starts[sheet], request)
-    request.notes.add(f"Read sheet {quoted(sheet)} of the workbook.")
+    request.note(f"Read sheet {quoted(sheet)} of the workbook.")
     describe_header(header, request)
     return RawTable(header.headings, header.sample, partial(_values, path, sheet, header, request))
 

@@ -63,7 +63,7 @@ def take_channels(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
     request.notes.used_options |= {"channel", "ratio"}
     frame, place = _places(frame, wanted, request)
     if len(wanted) == 1:
-        request.notes.add(f"{name} is channel {wanted[0]}.")
+        request.note(f"{name} is channel {wanted[0]}.")
         return frame[place == 0]
     traces = group_codes(frame, labels_in(frame, request))
     above, below = [], []
@@ -79,9 +79,7 @@ def take_channels(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
     if (is_dark := values[bottom] <= 0).any():
         cause = f"channel {wanted[1]} is not above 0, so there is no ratio"
         raise request.error(frame.index[bottom[is_dark.argmax()]], cause, "Write NA there.")
-    request.notes.add(
-        f"{name} is channel {wanted[0]} over channel {wanted[1]}, at the first's times."
-    )
+    request.note(f"{name} is channel {wanted[0]} over channel {wanted[1]}, at the first's times.")
     request.notes.units[name] = ""
     return frame.take(top).assign(**{name: values[top] / values[bottom]})
 
@@ -98,7 +96,7 @@ def _places(frame: pd.DataFrame, wanted: list[str], request: Request) -> tuple[p
         if not all(1 <= int(each) <= cycle for each in wanted):
             cause = f"{request.source} is read as {cycle} channels in turn, numbered from 1."
             raise InputError(cause, "Choose among those, or give --set channels=N.")
-        request.notes.add(f"The rows of each trace are {cycle} channels in turn.")
+        request.note(f"The rows of each trace are {cycle} channels in turn.")
         turn = rank_in_group(group_codes(frame, labels_in(frame, request))) % cycle + 1
         return frame, pd.Index([int(each) for each in wanted]).get_indexer(pd.Index(turn))
     for label in (name for name in CELL_LABELS + REPEAT_LABELS if name in frame):
@@ -162,6 +160,6 @@ def to_dff(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
             raise request.error(row, cause, "Give dff times that every trial has.")
         cause = f"the trace that starts here has a baseline of {level:.3g}, so it has no dF/F"
         raise request.error(row, cause, "Leave out --set dff if it is dF/F already.")
-    request.notes.add(f"{name} is dF/F, where F0 is each trace's {what}.")
+    request.note(f"{name} is dF/F, where F0 is each trace's {what}.")
     request.notes.units[name] = "dF/F"
     return frame.assign(**{name: values.to_numpy() / resting[traces] - 1})

@@ -17,6 +17,23 @@ from melanozoo.io.table import CELL_LABELS, LIGHTS, REPEAT_LABELS, TIME, Codes, 
 from melanozoo.phrases import listed, quoted
 
 
+def _words(*alternatives: str) -> re.Pattern[str]:
+    return re.compile(f"({'|'.join(alternatives)})(id|name|no|nr|num|number|label|index)?")
+
+
+# No cell has two of these.
+SUBJECT = _words(
+    "cell|roi|neuron|unit|animal|mouse|rat|fish|subject|donor|retina|dish|well|coverslip|plate",
+    "fov|genotype|species|construct|strain",
+)
+CONDITION = _words("condition|group|treatment|drug|dose|concentration|odou?r|slice|date")
+REPEAT = _words("sweep|trial|rep|repeat|repetition|run|block|episode")
+_OCCASION = _words("file|recording|session|experiment|day|plane|ch|channel|electrode")
+_STIMULUS = re.compile(
+    "(direction|orientation|angle|contrast|frequency|phase|wavelength|intensity|flash|stim).*"
+)
+
+
 def labels_in(frame: pd.DataFrame, request: Request) -> list[str]:
     return [each.name for each in request.columns if each.kind == "label" and each.name in frame]
 
@@ -113,9 +130,7 @@ def select(frame: pd.DataFrame, where: Mapping[str, Any], request: Request) -> p
                 )
             keep |= matches
         values = " or ".join(map(quoted, texts))
-        request.notes.add(
-            f"Kept the {keep.sum():,} of {len(frame):,} rows where {name} is {values}."
-        )
+        request.note(f"Kept the {keep.sum():,} of {len(frame):,} rows where {name} is {values}.")
         frame = frame[keep]
     return frame
 
@@ -137,30 +152,13 @@ def _number(text: str) -> float:
     return math.nan if re.match(r"0\d", text) or "_" in text else as_number(text)
 
 
-def _words(*alternatives: str) -> re.Pattern[str]:
-    return re.compile(f"({'|'.join(alternatives)})(id|name|no|nr|num|number|label|index)?")
-
-
-# No cell has two of these.
-SUBJECT = _words(
-    "cell|roi|neuron|unit|animal|mouse|rat|fish|subject|donor|retina|dish|well|coverslip|plate",
-    "fov|genotype|species|construct|strain",
-)
-CONDITION = _words("condition|group|treatment|drug|dose|concentration|odou?r|slice|date")
-REPEAT = _words("sweep|trial|rep|repeat|repetition|run|block|episode")
-_OCCASION = _words("file|recording|session|experiment|day|plane|ch|channel|electrode")
-_STIMULUS = re.compile(
-    "(direction|orientation|angle|contrast|frequency|phase|wavelength|intensity|flash|stim).*"
-)
-
-
 def has_telling_name(heading: str) -> bool:
     kinds = (SUBJECT, CONDITION, REPEAT, _OCCASION)
     return any(kind.fullmatch(name_key(heading)) for kind in kinds)
 
 
 def keep_apart(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
-    """Put such a column's values in front of the labels, and drop every unused column."""
+    """Drop the unused columns. One that tells recordings apart goes in front of the labels."""
     unused = unused_in(frame, request)
     cell, repeat = request.label_among(CELL_LABELS), request.label_among(REPEAT_LABELS)
     # Cells first: once they are apart, the other columns may have nothing left to tell.
@@ -230,7 +228,7 @@ def _say(name: str, label: str, frame: pd.DataFrame, request: Request) -> None:
             f"of one stimulus. Take one with --where {quoted(f'{name}={frame[name].iloc[0]}')}."
         )
     else:
-        request.notes.add(
+        request.note(
             f"Column {quoted(name)} tells recordings apart, so the {label}s are "
             f"{listed(frame[label].unique(), 4)}. To pool them, give --set ignore={quoted(name)}."
         )
@@ -262,7 +260,7 @@ def _check_lookalikes(cells: pd.Series, request: Request) -> None:
             cause = f"{cells.name} is {quoted(label)} here alone, and {quoted(other)} elsewhere"
             mend = "Spell them alike, or give this one a clearly different label."
             raise request.error(cells.index[(cells == label).argmax()], cause, mend)
-        request.notes.add(lookalike_note(cells.name, other, label))
+        request.note(lookalike_note(cells.name, other, label))
 
 
 def lookalike_key(label: str) -> str:

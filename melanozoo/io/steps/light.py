@@ -31,7 +31,7 @@ def add_light(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
             is_on = _light_by_sweep(frame, intervals, name, request)
         else:
             is_on = _light(frame[TIME].to_numpy(), intervals, name, request)
-            request.notes.add(f"{name} is on from {', '.join(map(span, intervals))}, as set.")
+            request.note(f"{name} is on from {', '.join(map(span, intervals))}, as set.")
         frame = frame.assign(**{name: is_on.astype(np.float64)})
     return frame
 
@@ -60,7 +60,7 @@ def _light_by_sweep(
     times, is_on = frame[TIME].to_numpy(), np.zeros(len(frame), dtype=bool)
     for sweep, rows in zip(sweeps, rows_by_group(group_codes(frame, [label])), strict=True):
         is_on[rows] = _light(times[rows], given[sweep], name, request)
-    request.notes.add(f"{name} is on as set for each of {counted(len(sweeps), label)}.")
+    request.note(f"{name} is on as set for each of {counted(len(sweeps), label)}.")
     return is_on
 
 
@@ -86,7 +86,7 @@ def find_light(trace: Floats, channel: str, light: str, request: Request) -> tup
     heights = np.zeros(len(trace))
     for start, stop in zip(starts, stops, strict=True):
         heights[start:stop] = np.median(trace[start:stop]) - dark
-    request.notes.add(
+    request.note(
         f"{light} is on where channel {quoted(channel)} is above {dark + margin:.3g}: "
         f"{counted(len(starts), 'pulse')}."
     )
@@ -132,7 +132,7 @@ def note_unequal_pulses(
     mend = "Fit one sweep with --where sweep=N"
     if can_be_intensity and request.column("intensity"):
         mend += f", or give --column intensity={quoted(channel)} if power is proportional to it"
-    request.notes.add(
+    request.note(
         f"The pulses on {quoted(channel)} range from {lit.min():.3g} to {lit.max():.3g}, "
         f"but are read as equally bright. {mend}."
     )

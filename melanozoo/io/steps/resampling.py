@@ -52,7 +52,7 @@ def crop(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
     if TIME not in frame or (window := request.option("window")) is None:
         return frame
     inside = some_within(frame[TIME].to_numpy(), window, "window", request)
-    request.notes.add(f"Kept the {inside.sum():,} of {len(frame):,} rows from {span(window)}.")
+    request.note(f"Kept the {inside.sum():,} of {len(frame):,} rows from {span(window)}.")
     if not request.keeps_silence:
         return frame[inside]
     # A train with no spike in the window was still recorded, and the window is its limit.
@@ -70,7 +70,7 @@ def crop(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
 def shift(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
     if TIME not in frame or (zero := request.option("time_zero")) is None:
         return frame
-    request.notes.add(f"Times now count from {zero:.10g} s of the file's clock.")
+    request.note(f"Times now count from {zero:.10g} s of the file's clock.")
     if SWEEP_START in frame:
         frame = frame.assign(**{SWEEP_START: frame[SWEEP_START].to_numpy() + zero})
     moved = [name for name in (TIME, START, END) if name in frame]
@@ -100,7 +100,7 @@ def resample(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
         middles.append(middle)
         centres.append(centre)
     averaged = frame.take(np.concatenate(middles))
-    request.notes.add(f"Averaged {len(frame):,} samples to {len(averaged):,}, at {rate:g} Hz.")
+    request.note(f"Averaged {len(frame):,} samples to {len(averaged):,}, at {rate:g} Hz.")
     return averaged.assign(**{TIME: np.concatenate(centres), signal.name: np.concatenate(means)})
 
 
@@ -160,7 +160,7 @@ def _refuse_lost_pulses(
                 "Raise resample_hz until the shortest pulse and gap span several samples.",
             )
         if old.any() and abs(new.mean() / old.mean() - 1) > 0.05:
-            request.notes.add(
+            request.note(
                 f"At {rate:g} Hz the time under {name} light is off by more than 5%, and its "
                 "rate will be too: raise resample_hz."
             )

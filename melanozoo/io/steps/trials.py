@@ -45,13 +45,13 @@ from melanozoo.io.table import (
 )
 from melanozoo.phrases import counted, in_prose, quoted
 
-NUMBER = "number of the onset"
-UNTIL_NEXT = "time to the next onset"
+_NUMBER = "number of the onset"
+_UNTIL_NEXT = "time to the next onset"
 # A trial's first and last time on the recording's clock, its rows, and the row at its onset.
 _FROM, _TO, _FIRST, _STOP, _AT_ONSET = "from ", "to ", "first row", "stop row", "row at onset"
 _DURATION = "duration_s"
 _ONSET_NAMES = ("onsets", "onset time", "time", TIME, "t", "start", START, "start time", "frame")
-ONSET_COLUMNS = (
+_ONSET_COLUMNS = (
     Column(ONSET, "", unit="s", aliases=_ONSET_NAMES),
     Column(END, "", required=False, unit="s", aliases=("stop", "stop time", "end time", "offset")),
     Column(_DURATION, "", required=False, unit="s"),
@@ -88,9 +88,8 @@ def find_onsets(source: Source, request: Request) -> tuple[Onsets | None, Reques
     """With what is then asked of the recording, as onsets change which columns it must have."""
     if request.options["onsets"] is None or not request.column(TIME):
         if request.options["around"] is not None:
-            raise InputError(
-                "Option around needs onsets.", "Give them, as in --set onsets=5,15,25."
-            )
+            mend = "Give them, as in --set onsets=5,15,25."
+            raise InputError("Option around needs onsets.", mend)
         return None, request
     if not isinstance(given := request.option("onsets"), str):
         return Onsets("as set", _numbered(given)), request
@@ -109,17 +108,17 @@ def find_onsets(source: Source, request: Request) -> tuple[Onsets | None, Reques
 
 
 def _numbered(times: Floats) -> pd.DataFrame:
-    return pd.DataFrame({ONSET: times, NUMBER: np.arange(1, len(times) + 1)})
+    return pd.DataFrame({ONSET: times, _NUMBER: np.arange(1, len(times) + 1)})
 
 
 def _from_table(source: Source, name: str, request: Request) -> tuple[Onsets, Request]:
-    side = side_request(source, ONSET_COLUMNS, request)
+    side = side_request(source, _ONSET_COLUMNS, request)
     called = name if isinstance(source, str) else f"{request.source} ({name})"
     side = replace(side, source=called, columns=[c for c in side.columns if c.name != START])
     read = read_side_table(_upright(source, side), side, request)
-    table = read.frame.assign(**{NUMBER: read.every_row.index.get_indexer(read.frame.index) + 1})
+    table = read.frame.assign(**{_NUMBER: read.every_row.index.get_indexer(read.frame.index) + 1})
     if len(read.every_row) > len(table):
-        table[UNTIL_NEXT] = _until_next(read.every_row)
+        table[_UNTIL_NEXT] = _until_next(read.every_row)
     if _DURATION in table and END not in table:
         table[END] = table[ONSET] + table[_DURATION]
     if END in table and (is_backward := table[END] <= table[ONSET]).any():
@@ -128,13 +127,11 @@ def _from_table(source: Source, name: str, request: Request) -> tuple[Onsets, Re
     side.notes.add_unused()
     for note in side.notes.sentences:
         if not note.startswith("Read as"):
-            request.notes.add(note if note.startswith(WARNING) else f"{name}: {note}")
-    request = read.left_to_files
-    request.notes.units |= {
-        name: unit for name, unit in side.notes.units.items() if request.column(name)
-    }
+            request.note(note if note.startswith(WARNING) else f"{name}: {note}")
+    request.notes.units |= side.notes.units  # those of columns that are not kept go with them
     table = table.drop(columns=_DURATION, errors="ignore")
-    return Onsets(f"from {name}", table, clock_zero_s=side.notes.clock_zero_s), request
+    onsets = Onsets(f"from {name}", table, clock_zero_s=side.notes.clock_zero_s)
+    return onsets, read.left_to_files.not_requiring(table.columns)
 
 
 def _upright(source: Source, side: Request) -> Source:
@@ -171,10 +168,8 @@ def _from_column(given: str, request: Request) -> tuple[Onsets, Request]:
             return Onsets(described, column=column.name), request.requiring(column)
     holds_times = request.signal is None or dimension(heading.unit) == "time"
     name, unit = (ONSET, "s") if holds_times else (TRIGGER, "")
-    request = replace(request, rename={**request.rename, name: given})
-    return Onsets(described, column=name), request.requiring(
-        Column(name, "", unit=unit, may_be_blank=True)
-    )
+    request = request.requiring(Column(name, "", unit=unit, may_be_blank=True))
+    return Onsets(described, column=name), replace(request, rename={**request.rename, name: given})
 
 
 def _marked_onsets(frame: pd.DataFrame, rows: Codes, name: str, request: Request) -> pd.DataFrame:
@@ -189,9 +184,7 @@ def _marked_onsets(frame: pd.DataFrame, rows: Codes, name: str, request: Request
         is_on = trigger_is_on(np.nan_to_num(cells.to_numpy()))
         is_start = is_on & ~np.append(True, is_on[:-1])
         if is_on[0]:
-            request.notes.add(
-                "The trigger is already on as the recording starts: that is no onset."
-            )
+            request.note("The trigger is already on as the recording starts: that is no onset.")
     return _numbered(frame[TIME].to_numpy()[rows[is_start]])
 
 
@@ -199,17 +192,20 @@ def cut_trials(frame: pd.DataFrame, onsets: Onsets, request: Request) -> pd.Data
     table = onsets.seconds(request)
     if onsets.on_session_clock and SWEEP_START in frame:
         frame = frame.assign(**{TIME: frame[TIME] + frame[SWEEP_START], SWEEP_START: 0.0})
-    if table is None and request.signal is None:
-        _warn_of_unseen_onsets(frame, request)
+    is_open_ended = not (request.signal or request.options["around"] or END in frame)
+    if table is None and is_open_ended and set(request.where) - set(CELL_LABELS):
+        request.notes.warn(
+            "If --where left out whole trials, their onsets went with them, and their time counts "
+            "as silence in the trial before. Give each trial's length, as in --set around=0-8."
+        )
     by = _separate_clocks(frame, onsets.column, request)
     times, order, found = frame[TIME].to_numpy(), [], []
     n_before = 0
     for rows in rows_by_group(group_codes(frame, by)):
         rows = rows[np.argsort(times[rows], kind="stable")]
-        if table is None:
-            own = _marked_onsets(frame, rows, onsets.column, request)
-        else:
-            own = _of_this_cell(table, frame, rows[0])
+        own = _marked_onsets(frame, rows, onsets.column, request) if table is None else table
+        for name in (name for name in CELL_LABELS if name in own and name in frame):
+            own = own[own[name] == frame[name].iloc[rows[0]]].drop(columns=name)
         own = _locate(own.sort_values(ONSET, kind="stable"), frame, rows, request)
         found.append(own.assign(**{name: own[name] + n_before for name in (_FIRST, _STOP)}))
         order.append(rows)
@@ -222,19 +218,13 @@ def cut_trials(frame: pd.DataFrame, onsets: Onsets, request: Request) -> pd.Data
             "Give onsets in seconds on that clock, or a column that rises at each.",
         )
     distinct = [f"{each:.6g} s" for each in trials[ONSET].unique()]
-    request.notes.add(
+    request.note(
         f"Cut into trials at {counted(len(distinct), 'onset')} {onsets.described}: "
         f"{in_prose(distinct, 4)}. Times now count from each onset."
     )
-    return _gather(frame, np.concatenate(order), trials, onsets.column, by, request)
-
-
-def _warn_of_unseen_onsets(frame: pd.DataFrame, request: Request) -> None:
-    if set(request.where) - set(CELL_LABELS) and not (request.options["around"] or END in frame):
-        request.notes.warn(
-            "If --where left out whole trials, their onsets went with them, and their time counts "
-            "as silence in the trial before. Give each trial's length, as in --set around=0-8."
-        )
+    cut, trial = _gather(frame, np.concatenate(order), trials, request)
+    each = _of_each_trial(frame, trials, onsets.column, by, request)
+    return cut.assign(**{str(name): each[name].array[trial] for name in each})
 
 
 def _separate_clocks(frame: pd.DataFrame, marker: str, request: Request) -> list[str]:
@@ -245,12 +235,6 @@ def _separate_clocks(frame: pd.DataFrame, marker: str, request: Request) -> list
         if name not in by and is_apart(frame, group_codes(frame, by), name):
             by.append(name)
     return [name for name in by if name != marker or name in REPEAT_LABELS]
-
-
-def _of_this_cell(table: pd.DataFrame, frame: pd.DataFrame, row: int) -> pd.DataFrame:
-    for name in (name for name in CELL_LABELS if name in table and name in frame):
-        table = table[table[name] == frame[name].iloc[row]].drop(columns=name)
-    return table
 
 
 def _recorded(frame: pd.DataFrame, rows: Codes, request: Request) -> tuple[float, float]:
@@ -278,9 +262,7 @@ def _locate(own: pd.DataFrame, frame: pd.DataFrame, rows: Codes, request: Reques
     if (around := request.option("around")) is not None:
         lows, highs = onset + around[0], onset + around[1]
         if END in own:
-            request.notes.add(
-                "Option around sets each trial's end, in place of the onsets' own ends."
-            )
+            request.note("Option around sets each trial's end, in place of the onsets' own ends.")
     else:
         lows, highs = onset, _own_ends(own, end, request)
     own = own.assign(**{_FROM: np.maximum(lows, start), _TO: np.minimum(highs, end)})
@@ -291,52 +273,43 @@ def _locate(own: pd.DataFrame, frame: pd.DataFrame, rows: Codes, request: Reques
     if request.signal:
         is_inside &= (own[_STOP] > own[_FIRST]).to_numpy()
     if is_inside.any() and (outside := int((~is_inside).sum())):
-        request.notes.add(f"Left out {counted(outside, 'onset')} outside the recording.")
+        request.note(f"Left out {counted(outside, 'onset')} outside the recording.")
     if np.isinf(end) and (lows[is_inside] > np.fmax.reduce(times)).any():
-        request.notes.add(
+        request.note(
             "Trials that begin after a cell's last spike count as recorded, and silent. "
             "If its recording had ended, say when in a column end_s."
         )
     if ((lows < start - SLACK_S) | (highs > end + SLACK_S))[is_inside].any():
-        request.notes.add(
-            "A trial that reaches past an end of the recording is shorter than the rest."
-        )
+        request.note("A trial that reaches past an end of the recording is shorter than the rest.")
     if (lows[is_inside][1:] < highs[is_inside][:-1] - SLACK_S).any():
         request.notes.warn(
             "Trials overlap, so some data count twice and the intervals will be too narrow. "
             "Give a shorter --set around."
         )
-    return own[is_inside].drop(columns=[END, UNTIL_NEXT], errors="ignore")
+    return own[is_inside].drop(columns=[END, _UNTIL_NEXT], errors="ignore")
 
 
 def _own_ends(own: pd.DataFrame, end: float, request: Request) -> Floats:
     if END in own:
         return own[END].to_numpy()
     onset = own[ONSET].to_numpy()
-    if UNTIL_NEXT in own:
-        ends = onset + own[UNTIL_NEXT].to_numpy()
+    if _UNTIL_NEXT in own:
+        ends = onset + own[_UNTIL_NEXT].to_numpy()
     else:
         ends = np.append(onset[1:], np.nan)[: len(onset)]
     if (is_last := np.isnan(ends)).any() and np.isinf(end):
         if is_last.all():
             raise InputError("The trial's end is not known.", "Give it, as in --set around=-1-8.")
         end = onset[-1] + np.nanmedian(ends - onset)
-        request.notes.add(
-            "The last trial is taken to be as long as the others; else give --set around."
-        )
-    request.notes.add("Each trial runs from its onset to the next.")
+        request.note("The last trial is taken to be as long as the others; else give --set around.")
+    request.note("Each trial runs from its onset to the next.")
     return np.where(is_last, end, ends)
 
 
 def _gather(
-    frame: pd.DataFrame,
-    order: Codes,
-    trials: pd.DataFrame,
-    marker: str,
-    by: list[str],
-    request: Request,
-) -> pd.DataFrame:
-    """The rows of one trial after another. One without a spike gets a row with no time."""
+    frame: pd.DataFrame, order: Codes, trials: pd.DataFrame, request: Request
+) -> tuple[pd.DataFrame, Codes]:
+    """Each trial's rows, and each row's trial. One without a spike gets a row with no time."""
     counts = (trials[_STOP] - trials[_FIRST]).to_numpy()
     sizes = np.maximum(counts, int(request.keeps_silence))
     limits.check_rows(sizes.sum(), request.source)
@@ -348,16 +321,23 @@ def _gather(
     is_silent, at_onset = counts[trial] == 0, trials[_AT_ONSET].to_numpy()
     rows = order[np.minimum(trials[_FIRST].to_numpy()[trial] + place, len(order) - 1)]
     cut = frame.take(np.where(is_silent, at_onset[trial], rows))
-    onset = trials[ONSET].to_numpy()
     # Rounded, so that the samples of different trials fall on the same times.
-    columns = {TIME: np.where(is_silent, np.nan, np.round(cut[TIME].to_numpy() - onset[trial], 9))}
+    times = np.round(cut[TIME].to_numpy() - trials[ONSET].to_numpy()[trial], 9)
+    return cut.assign(**{TIME: np.where(is_silent, np.nan, times)}), trial
 
-    per_trial = frame[[*dict.fromkeys([*labels_in(frame, request), *[marker] * bool(marker)])]]
-    per_trial = per_trial.take(at_onset).drop(columns=list(LIGHTS), errors="ignore")
-    per_trial = per_trial.reset_index(drop=True)
+
+def _of_each_trial(
+    frame: pd.DataFrame, trials: pd.DataFrame, marker: str, by: list[str], request: Request
+) -> pd.DataFrame:
+    """What holds for a whole trial: its labels at the onset, those of its onset, and its limits."""
+    onset, at_onset = trials[ONSET].to_numpy(), trials[_AT_ONSET].to_numpy()
+    held = [
+        name for name in dict.fromkeys([*labels_in(frame, request), marker]) if name not in LIGHTS
+    ]
+    per_trial = frame.filter(held).take(at_onset).reset_index(drop=True)
     label = request.label_among(REPEAT_LABELS)
     names = _trial_labels(trials, per_trial, label, marker, by)
-    own = trials.drop(columns=[ONSET, NUMBER, _FROM, _TO, _FIRST, _STOP, _AT_ONSET])
+    own = trials.drop(columns=[ONSET, _NUMBER, _FROM, _TO, _FIRST, _STOP, _AT_ONSET])
     per_trial = per_trial.assign(**{str(name): own[name] for name in own})
     if request.column(label):
         per_trial[label] = names
@@ -368,21 +348,21 @@ def _gather(
         before = frame[SWEEP_START].to_numpy()[at_onset] if SWEEP_START in frame else 0.0
         if SWEEP_START in frame or label not in by:
             per_trial[SWEEP_START] = before + onset
-    return cut.assign(**columns, **{str(name): per_trial[name].array[trial] for name in per_trial})
+    return per_trial
 
 
 def _trial_labels(
     trials: pd.DataFrame, at_onset: pd.DataFrame, label: str, marker: str, by: list[str]
 ) -> pd.Categorical:
     """The file's own where each is used once, else the onsets' numbers; after their sweeps'."""
-    names = at_onset[by].assign(**{NUMBER: trials[NUMBER]})
+    names = at_onset[by].assign(**{_NUMBER: trials[_NUMBER]})
     for own in (trials.get(label), at_onset.get(label) if marker == label else None):
         if own is not None and not at_onset[by].assign(own=own).duplicated().any():
-            names[NUMBER] = own
+            names[_NUMBER] = own
     if label not in by:
-        return as_labels(names[NUMBER], np.arange(len(names)))
+        return as_labels(names[_NUMBER], np.arange(len(names)))
     has_one_each = not at_onset[by].duplicated().any()
-    return joined_labels(names, [label] if has_one_each else [label, NUMBER])
+    return joined_labels(names, [label] if has_one_each else [label, _NUMBER])
 
 
 def warn_of_unaligned_trials(frame: pd.DataFrame, request: Request) -> None:
