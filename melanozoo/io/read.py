@@ -4,12 +4,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from melanozoo.errors import InputError, unknown_name
-from melanozoo.io.columns.assembling import check_blanks, tabulate
 from melanozoo.io.formats import Source, files_of, open_table, source_name
 from melanozoo.io.formats.raw import opening
 from melanozoo.io.joining import concat_tables
 from melanozoo.io.manifest import FILE, column_of_files, is_manifest, read_manifest
 from melanozoo.io.options import READER_OPTIONS
+from melanozoo.io.steps.assembling import check_blanks, tabulate
 from melanozoo.io.steps.channels import take_channels, to_dff
 from melanozoo.io.steps.labels import keep_apart, with_plain_labels
 from melanozoo.io.steps.light import add_light

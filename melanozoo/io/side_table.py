@@ -7,10 +7,10 @@ from typing import TypeVar
 import pandas as pd
 
 from melanozoo.errors import InputError
-from melanozoo.io.columns.assembling import check_blanks, tabulate
 from melanozoo.io.columns.names import Heading
 from melanozoo.io.formats import Source, open_table, source_name
 from melanozoo.io.options import READER_OPTIONS
+from melanozoo.io.steps.assembling import check_blanks, tabulate
 from melanozoo.io.steps.labels import select
 from melanozoo.io.table import (
     CELL_LABELS,
