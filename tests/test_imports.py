@@ -36,7 +36,15 @@ FAMILY_FLOORS = [
     {"models"},
     {"analyses", "detection"},
 ]
-IO_FLOORS = []
+IO_FLOORS = [
+    {"table", "options", "limits"},
+    {"columns"},
+    {"steps"},
+    {"formats"},
+    {"side_table", "joining"},
+    {"manifest"},
+    {"read", "__init__"},
+]
 
 
 def imported_names(path):

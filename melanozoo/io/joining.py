@@ -13,11 +13,9 @@ from numpy.typing import NDArray
 
 from melanozoo.errors import InputError
 from melanozoo.io import limits
-from melanozoo.io.columns.names import name_key
+from melanozoo.io.columns.names import CONDITION, SUBJECT, name_key
 from melanozoo.io.columns.units import factor, scaled
 from melanozoo.io.steps.labels import (
-    CONDITION,
-    SUBJECT,
     group_codes,
     joined_labels,
     lookalike_key,

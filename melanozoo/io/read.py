@@ -9,12 +9,13 @@ from melanozoo.io.formats.raw import opening
 from melanozoo.io.joining import concat_tables
 from melanozoo.io.manifest import FILE, column_of_files, is_manifest, read_manifest
 from melanozoo.io.options import READER_OPTIONS
+from melanozoo.io.side_table import find_onsets
 from melanozoo.io.steps.assembling import check_blanks, tabulate
 from melanozoo.io.steps.channels import take_channels, to_dff
 from melanozoo.io.steps.labels import keep_apart, with_plain_labels
 from melanozoo.io.steps.light import add_light
 from melanozoo.io.steps.resampling import crop, resample, shift, warn_of_samples
-from melanozoo.io.steps.trials import cut_trials, find_onsets, warn_of_unaligned_trials
+from melanozoo.io.steps.trials import cut_trials, warn_of_unaligned_trials
 from melanozoo.io.table import CELL_LABELS, ONSET, Column, Request, Table
 from melanozoo.locations import is_simulated
 from melanozoo.options import resolve_options

@@ -1,1 +1,1 @@
-"""From a raw table's headings and cells to the model's columns, in its units."""
+"""What a file's headings and cells mean, and which of its columns is which of ours."""

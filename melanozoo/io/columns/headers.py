@@ -10,7 +10,7 @@ from itertools import compress, pairwise
 import numpy as np
 
 from melanozoo.io import limits
-from melanozoo.io.columns.names import Heading, name_key, unit_in_cell
+from melanozoo.io.columns.names import Heading, channel_in, name_key, named_channels, unit_in_cell
 from melanozoo.io.columns.units import dimension, unit_symbol
 from melanozoo.io.columns.values import (
     RawTable,
@@ -20,7 +20,6 @@ from melanozoo.io.columns.values import (
     looks_like_clock,
     looks_like_number,
 )
-from melanozoo.io.steps.channels import channel_in, named_channels
 from melanozoo.io.table import TIME, Column, Request
 from melanozoo.phrases import counted, listed, quoted
 

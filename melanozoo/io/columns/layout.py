@@ -7,11 +7,9 @@ from typing import NamedTuple
 
 from melanozoo.errors import InputError
 from melanozoo.io.columns.headers import IMAGEJ_MEAN, interpret_headings
-from melanozoo.io.columns.names import Heading, name_key
+from melanozoo.io.columns.names import CHANNEL_COLUMN, Heading, has_telling_name, name_key
 from melanozoo.io.columns.units import find_unit
 from melanozoo.io.columns.values import Kind, RawTable, holds_clock_times, looks_like_number
-from melanozoo.io.steps.channels import CHANNEL_COLUMN
-from melanozoo.io.steps.labels import has_telling_name
 from melanozoo.io.table import CELL_LABELS, LIGHTS, REPEAT_LABELS, TIME, TRIGGER, Column, Request
 from melanozoo.phrases import listed, quoted
 

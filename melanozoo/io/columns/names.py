@@ -1,15 +1,16 @@
-"""A column's heading as a name and a unit, and how well it names one of our columns."""
+"""What headings name: one of our columns and its unit, a kind of label, or a channel."""
 
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import lru_cache
 from typing import Self
 
+from melanozoo.errors import InputError
 from melanozoo.io.columns.units import find_unit, unit_symbol
-from melanozoo.io.table import Column
+from melanozoo.io.table import Column, Request
 
 _BRACKETED = re.compile(r"(.*?)\s*[(\[{]\s*(?:in\s+)?(.*?)\s*[)\]}]\W*", re.DOTALL)
 _BRACKETED_WITHIN = re.compile(r"(.+?)\s*[(\[]([^)\]]+)[)\]]\s*(.+)", re.DOTALL)
@@ -29,6 +30,24 @@ _COMMON_NAMES = {
     "sweep": ("sweep number",),
     "trial": ("trial number",),
 }
+
+
+def _words(*alternatives: str) -> re.Pattern[str]:
+    return re.compile(f"({'|'.join(alternatives)})(id|name|no|nr|num|number|label|index)?")
+
+
+# No cell has two of these.
+SUBJECT = _words(
+    "cell|roi|neuron|unit|animal|mouse|rat|fish|subject|donor|retina|dish|well|coverslip|plate",
+    "fov|genotype|species|construct|strain",
+)
+CONDITION = _words("condition|group|treatment|drug|dose|concentration|odou?r|slice|date")
+REPEAT = _words("sweep|trial|rep|repeat|repetition|run|block|episode")
+_OCCASION = _words("file|recording|session|experiment|day|plane|ch|channel|electrode")
+STIMULUS = re.compile(
+    "(direction|orientation|angle|contrast|frequency|phase|wavelength|intensity|flash|stim).*"
+)
+CHANNEL_COLUMN = re.compile("ch|channel|wavelength(nm)?|excitation(nm)?|led(state)?")
 
 
 @lru_cache(maxsize=4096)
@@ -101,3 +120,32 @@ def unit_in_cell(cell: str) -> str | None:
     if match := _BRACKETED.fullmatch(cell[:200]):
         return None if match[1] else match[2]
     return cell if find_unit(cell) else None
+
+
+def has_telling_name(heading: str) -> bool:
+    kinds = (SUBJECT, CONDITION, REPEAT, _OCCASION)
+    return any(kind.fullmatch(name_key(heading)) for kind in kinds)
+
+
+def wanted_channels(request: Request) -> list[str]:
+    channel, ratio = request.options["channel"], request.options["ratio"]
+    if channel and ratio:
+        raise InputError("Options channel and ratio are both given.", "Leave one out.")
+    return list(ratio or [channel] * bool(channel))
+
+
+def named_channels(request: Request) -> list[str]:
+    """Words to look for in headings, such as 340 and 380. One digit is a place in a cycle."""
+    wanted = wanted_channels(request)
+    return [] if all(re.fullmatch(r"\d", each) for each in wanted) else wanted
+
+
+def channel_in(text: str, channels: Sequence[str]) -> tuple[int, str] | None:
+    """Which channel a heading names, and the rest of it: `ROI 2` of `ROI 2 340`."""
+    for place, word in enumerate(channels):
+        like_start, like_end = (r"\d" if word[at].isdigit() else "[a-z]" for at in (0, -1))
+        found = list(re.finditer(f"(?<!{like_start}){re.escape(word)}(?!{like_end})", text, re.I))
+        if found:
+            rest = text[: found[-1].start()] + text[found[-1].end() :]
+            return place, " ".join(rest.replace("()", "").split()).strip(" _-:,")
+    return None

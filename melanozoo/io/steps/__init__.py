@@ -1,1 +1,1 @@
-"""What is done to a recording's rows once they are read."""
+"""From a raw table to the model's rows: a step a module, in the order that read.py gives."""

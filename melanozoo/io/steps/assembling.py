@@ -10,11 +10,10 @@ from melanozoo.errors import InputError
 from melanozoo.io import limits
 from melanozoo.io.columns.headers import IMAGEJ_MEAN
 from melanozoo.io.columns.layout import Layout, Wide
-from melanozoo.io.columns.names import Heading, name_key
+from melanozoo.io.columns.names import SUBJECT, Heading, name_key
 from melanozoo.io.columns.units import dimension, factor, find_unit, scaled, unit_symbol
 from melanozoo.io.columns.values import RawTable, Values, since_start
 from melanozoo.io.steps.labels import (
-    SUBJECT,
     as_labels,
     group_codes,
     labels_in,

@@ -1,13 +1,16 @@
 """Imaging in several channels: one of them, the ratio of two, and dF/F."""
 
-import re
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 
 from melanozoo.errors import InputError
-from melanozoo.io.columns.names import name_key
+from melanozoo.io.columns.names import (
+    CHANNEL_COLUMN,
+    channel_in,
+    name_key,
+    named_channels,
+    wanted_channels,
+)
 from melanozoo.io.steps.labels import (
     as_labels,
     group_codes,
@@ -20,34 +23,9 @@ from melanozoo.io.steps.resampling import span, within
 from melanozoo.io.table import CELL_LABELS, REPEAT_LABELS, TIME, Codes, Floats, Request
 from melanozoo.phrases import quoted
 
-CHANNEL_COLUMN = re.compile("ch|channel|wavelength(nm)?|excitation(nm)?|led(state)?")
 _ALTERNATION = 5  # times larger are the steps between rows than those between like rows
 _FEWEST_SAMPLES = 40
 _TRACES_LOOKED_AT = 20
-
-
-def _wanted(request: Request) -> list[str]:
-    channel, ratio = request.options["channel"], request.options["ratio"]
-    if channel and ratio:
-        raise InputError("Options channel and ratio are both given.", "Leave one out.")
-    return list(ratio or [channel] * bool(channel))
-
-
-def named_channels(request: Request) -> list[str]:
-    """Words to look for in headings, such as 340 and 380. One digit is a place in a cycle."""
-    wanted = _wanted(request)
-    return [] if all(re.fullmatch(r"\d", each) for each in wanted) else wanted
-
-
-def channel_in(text: str, channels: Sequence[str]) -> tuple[int, str] | None:
-    """Which channel a heading names, and the rest of it: `ROI 2` of `ROI 2 340`."""
-    for place, word in enumerate(channels):
-        like_start, like_end = (r"\d" if word[at].isdigit() else "[a-z]" for at in (0, -1))
-        found = list(re.finditer(f"(?<!{like_start}){re.escape(word)}(?!{like_end})", text, re.I))
-        if found:
-            rest = text[: found[-1].start()] + text[found[-1].end() :]
-            return place, " ".join(rest.replace("()", "").split()).strip(" _-:,")
-    return None
 
 
 def take_channels(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
@@ -56,7 +34,7 @@ def take_channels(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
     if request.signal is None or any(request.options[name] for name in chosen):
         return frame  # an instrument's reader has chosen already
     name = request.signal.name
-    if not (wanted := _wanted(request)):
+    if not (wanted := wanted_channels(request)):
         if name == "fluorescence" and name in frame and request.option("channels") != 1:
             _refuse_alternating(frame, name, request)
         return frame

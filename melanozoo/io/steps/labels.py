@@ -11,27 +11,17 @@ import numpy as np
 import pandas as pd
 
 from melanozoo.errors import InputError
-from melanozoo.io.columns.names import name_key
+from melanozoo.io.columns.names import (
+    CONDITION,
+    REPEAT,
+    STIMULUS,
+    SUBJECT,
+    has_telling_name,
+    name_key,
+)
 from melanozoo.io.columns.values import as_label, as_number
 from melanozoo.io.table import CELL_LABELS, LIGHTS, REPEAT_LABELS, TIME, Codes, Mask, Request
 from melanozoo.phrases import listed, quoted
-
-
-def _words(*alternatives: str) -> re.Pattern[str]:
-    return re.compile(f"({'|'.join(alternatives)})(id|name|no|nr|num|number|label|index)?")
-
-
-# No cell has two of these.
-SUBJECT = _words(
-    "cell|roi|neuron|unit|animal|mouse|rat|fish|subject|donor|retina|dish|well|coverslip|plate",
-    "fov|genotype|species|construct|strain",
-)
-CONDITION = _words("condition|group|treatment|drug|dose|concentration|odou?r|slice|date")
-REPEAT = _words("sweep|trial|rep|repeat|repetition|run|block|episode")
-_OCCASION = _words("file|recording|session|experiment|day|plane|ch|channel|electrode")
-_STIMULUS = re.compile(
-    "(direction|orientation|angle|contrast|frequency|phase|wavelength|intensity|flash|stim).*"
-)
 
 
 def labels_in(frame: pd.DataFrame, request: Request) -> list[str]:
@@ -152,11 +142,6 @@ def _number(text: str) -> float:
     return math.nan if re.match(r"0\d", text) or "_" in text else as_number(text)
 
 
-def has_telling_name(heading: str) -> bool:
-    kinds = (SUBJECT, CONDITION, REPEAT, _OCCASION)
-    return any(kind.fullmatch(name_key(heading)) for kind in kinds)
-
-
 def keep_apart(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
     """Drop the unused columns. One that tells recordings apart goes in front of the labels."""
     unused = unused_in(frame, request)
@@ -164,7 +149,7 @@ def keep_apart(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
     # Cells first: once they are apart, the other columns may have nothing left to tell.
     for name in sorted(unused, key=lambda name: not SUBJECT.fullmatch(name_key(name))):
         key = name_key(name)
-        label = repeat if REPEAT.fullmatch(key) or _STIMULUS.fullmatch(key) else cell
+        label = repeat if REPEAT.fullmatch(key) or STIMULUS.fullmatch(key) else cell
         if TIME not in frame or not request.column(label) or frame[name].nunique() < 2:
             continue
         frame = frame.assign(**{name: _filled_down(frame[name])})
@@ -222,7 +207,7 @@ def _finer_labels(frame: pd.DataFrame, name: str, label: str, request: Request) 
 
 
 def _say(name: str, label: str, frame: pd.DataFrame, request: Request) -> None:
-    if _STIMULUS.fullmatch(name_key(name)):
+    if STIMULUS.fullmatch(name_key(name)):
         request.notes.warn(
             f"The {label}s differ in {quoted(name)}, which is not used, so they count as repeats "
             f"of one stimulus. Take one with --where {quoted(f'{name}={frame[name].iloc[0]}')}."

@@ -1,20 +1,13 @@
-"""Cutting a continuous recording into trials, at onsets from a list, a table or a column."""
+"""Cutting a continuous recording into trials, each timed from its onset."""
 
-from dataclasses import dataclass, replace
-from pathlib import Path
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from melanozoo.errors import InputError
 from melanozoo.io import limits
-from melanozoo.io.columns.headers import has_no_header
-from melanozoo.io.columns.names import Heading
-from melanozoo.io.columns.units import dimension
-from melanozoo.io.columns.values import DAY_S, looks_like_number
-from melanozoo.io.formats import Source, open_table
-from melanozoo.io.formats.nwb import read_intervals
-from melanozoo.io.side_table import read_side_table, side_request
+from melanozoo.io.columns.values import DAY_S
 from melanozoo.io.steps.labels import (
     are_interleaved,
     as_labels,
@@ -35,28 +28,16 @@ from melanozoo.io.table import (
     START,
     SWEEP_START,
     TIME,
-    TRIGGER,
-    WARNING,
     Codes,
-    Column,
     Floats,
-    Notes,
     Request,
 )
-from melanozoo.phrases import counted, in_prose, quoted
+from melanozoo.phrases import counted, in_prose
 
-_NUMBER = "number of the onset"
-_UNTIL_NEXT = "time to the next onset"
+NUMBER = "number of the onset"
+UNTIL_NEXT = "time to the next onset"
 # A trial's first and last time on the recording's clock, its rows, and the row at its onset.
 _FROM, _TO, _FIRST, _STOP, _AT_ONSET = "from ", "to ", "first row", "stop row", "row at onset"
-_DURATION = "duration_s"
-_ONSET_NAMES = ("onsets", "onset time", "time", TIME, "t", "start", START, "start time", "frame")
-_ONSET_COLUMNS = (
-    Column(ONSET, "", unit="s", aliases=_ONSET_NAMES),
-    Column(END, "", required=False, unit="s", aliases=("stop", "stop time", "end time", "offset")),
-    Column(_DURATION, "", required=False, unit="s"),
-)
-_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".gz", ".npy", ".mat")
 
 
 @dataclass(frozen=True)
@@ -84,99 +65,15 @@ class Onsets:
         return self.table.assign(**{name: (self.table[name] + shift).round(6) for name in times})
 
 
-def find_onsets(source: Source, request: Request) -> tuple[Onsets | None, Request]:
-    """With what is then asked of the recording, as onsets change which columns it must have."""
-    if request.options["onsets"] is None or not request.column(TIME):
-        if request.options["around"] is not None:
-            mend = "Give them, as in --set onsets=5,15,25."
-            raise InputError("Option around needs onsets.", mend)
-        return None, request
-    if not isinstance(given := request.option("onsets"), str):
-        return Onsets("as set", _numbered(given)), request
-    if (path := Path(given)).expanduser().is_file() and path.suffix.lower() not in (".abf", ".nwb"):
-        return _from_table(given, path.name, request)
-    is_nwb = not isinstance(source, pd.DataFrame) and Path(source).suffix.lower() == ".nwb"
-    if is_nwb and (intervals := read_intervals(Path(str(source)), given, request)) is not None:
-        if request.signal:
-            request = request.requiring(Column(SWEEP_START, "", required=False, unit="s"))
-        onsets, request = _from_table(intervals, f"its {given}", request)
-        return replace(onsets, on_session_clock=True), request
-    if given.lower().endswith(_TABLE_SUFFIXES):
-        cause = f"There is no file {quoted(given, 200)} of onsets."
-        raise InputError(cause, "Give its path from the working folder, or from the manifest.")
-    return _from_column(given, request)
-
-
-def _numbered(times: Floats) -> pd.DataFrame:
-    return pd.DataFrame({ONSET: times, _NUMBER: np.arange(1, len(times) + 1)})
-
-
-def _from_table(source: Source, name: str, request: Request) -> tuple[Onsets, Request]:
-    side = side_request(source, _ONSET_COLUMNS, request)
-    called = name if isinstance(source, str) else f"{request.source} ({name})"
-    side = replace(side, source=called, columns=[c for c in side.columns if c.name != START])
-    read = read_side_table(_upright(source, side), side, request)
-    table = read.frame.assign(**{_NUMBER: read.every_row.index.get_indexer(read.frame.index) + 1})
-    if len(read.every_row) > len(table):
-        table[_UNTIL_NEXT] = _until_next(read.every_row)
-    if _DURATION in table and END not in table:
-        table[END] = table[ONSET] + table[_DURATION]
-    if END in table and (is_backward := table[END] <= table[ONSET]).any():
-        mend = "Give its end on the recording's clock, or a duration_s column instead."
-        raise side.error(is_backward.idxmax(), "the trial does not end after its onset", mend)
-    side.notes.add_unused()
-    for note in side.notes.sentences:
-        if not note.startswith("Read as"):
-            request.note(note if note.startswith(WARNING) else f"{name}: {note}")
-    request.notes.units |= side.notes.units  # those of columns that are not kept go with them
-    table = table.drop(columns=_DURATION, errors="ignore")
-    onsets = Onsets(f"from {name}", table, clock_zero_s=side.notes.clock_zero_s)
-    return onsets, read.left_to_files.not_requiring(table.columns)
-
-
-def _upright(source: Source, side: Request) -> Source:
-    """One row of bare numbers, as MATLAB writes a vector, is a list. Two may be a start and end."""
-    if not isinstance(source, str):
-        return source
-    try:
-        table = open_table(source, replace(side, notes=Notes()))
-    except InputError:  # the reading proper may settle it, or says what is wrong
-        return source
-    if len(table.headings) < 3 or not has_no_header(table):
-        return source
-    columns = [table.sample(at) for at in range(len(table.headings))]
-    is_one_row = all(len(cells) == 1 and looks_like_number(cells[0]) for cells in columns)
-    return pd.DataFrame({ONSET: [cells[0] for cells in columns]}) if is_one_row else source
-
-
-def _until_next(table: pd.DataFrame) -> pd.Series:
-    """A trial ends at the next stimulus, even at one that `where` leaves out."""
-    ordered = table.sort_values(ONSET, kind="stable")
-    onsets = ordered[ONSET].groupby(group_codes(ordered, list(table.filter(CELL_LABELS))))
-    return onsets.shift(-1) - ordered[ONSET]
-
-
-def _from_column(given: str, request: Request) -> tuple[Onsets, Request]:
-    described, heading = f"from {quoted(given)}", Heading.parse(given)
-    for column in request.columns:
-        is_named = heading.names(column) or request.rename.get(column.name) == given
-        if is_named and column.name != TIME and not column.measured:
-            if request.signal is None and column.unit != "s":
-                cause = f"Column {column.name} does not say when each trial of spikes began."
-                raise InputError(cause, "Give onsets as times, a file, or a column of times.")
-            column = replace(column, required=True, may_be_blank=True)
-            return Onsets(described, column=column.name), request.requiring(column)
-    holds_times = request.signal is None or dimension(heading.unit) == "time"
-    name, unit = (ONSET, "s") if holds_times else (TRIGGER, "")
-    request = request.requiring(Column(name, "", unit=unit, may_be_blank=True))
-    return Onsets(described, column=name), replace(request, rename={**request.rename, name: given})
+def numbered(times: Floats) -> pd.DataFrame:
+    return pd.DataFrame({ONSET: times, NUMBER: np.arange(1, len(times) + 1)})
 
 
 def _marked_onsets(frame: pd.DataFrame, rows: Codes, name: str, request: Request) -> pd.DataFrame:
     """The onsets that a column marks in one recording, whose `rows` are in time order."""
     column, cells = request.column(name), frame[name].iloc[rows]
     if column and column.unit == "s":
-        return _numbered(np.unique(cells.dropna().to_numpy()))
+        return numbered(np.unique(cells.dropna().to_numpy()))
     if column and column.kind == "label":
         is_start = np.diff(cells.cat.codes.to_numpy(), prepend=-1) != 0
         is_start &= ~cells.isin([""] if name in REPEAT_LABELS else ["", "0"]).to_numpy()
@@ -185,7 +82,7 @@ def _marked_onsets(frame: pd.DataFrame, rows: Codes, name: str, request: Request
         is_start = is_on & ~np.append(True, is_on[:-1])
         if is_on[0]:
             request.note("The trigger is already on as the recording starts: that is no onset.")
-    return _numbered(frame[TIME].to_numpy()[rows[is_start]])
+    return numbered(frame[TIME].to_numpy()[rows[is_start]])
 
 
 def cut_trials(frame: pd.DataFrame, onsets: Onsets, request: Request) -> pd.DataFrame:
@@ -286,15 +183,15 @@ def _locate(own: pd.DataFrame, frame: pd.DataFrame, rows: Codes, request: Reques
             "Trials overlap, so some data count twice and the intervals will be too narrow. "
             "Give a shorter --set around."
         )
-    return own[is_inside].drop(columns=[END, _UNTIL_NEXT], errors="ignore")
+    return own[is_inside].drop(columns=[END, UNTIL_NEXT], errors="ignore")
 
 
 def _own_ends(own: pd.DataFrame, end: float, request: Request) -> Floats:
     if END in own:
         return own[END].to_numpy()
     onset = own[ONSET].to_numpy()
-    if _UNTIL_NEXT in own:
-        ends = onset + own[_UNTIL_NEXT].to_numpy()
+    if UNTIL_NEXT in own:
+        ends = onset + own[UNTIL_NEXT].to_numpy()
     else:
         ends = np.append(onset[1:], np.nan)[: len(onset)]
     if (is_last := np.isnan(ends)).any() and np.isinf(end):
@@ -337,7 +234,7 @@ def _of_each_trial(
     per_trial = frame.filter(held).take(at_onset).reset_index(drop=True)
     label = request.label_among(REPEAT_LABELS)
     names = _trial_labels(trials, per_trial, label, marker, by)
-    own = trials.drop(columns=[ONSET, _NUMBER, _FROM, _TO, _FIRST, _STOP, _AT_ONSET])
+    own = trials.drop(columns=[ONSET, NUMBER, _FROM, _TO, _FIRST, _STOP, _AT_ONSET])
     per_trial = per_trial.assign(**{str(name): own[name] for name in own})
     if request.column(label):
         per_trial[label] = names
@@ -355,14 +252,14 @@ def _trial_labels(
     trials: pd.DataFrame, at_onset: pd.DataFrame, label: str, marker: str, by: list[str]
 ) -> pd.Categorical:
     """The file's own where each is used once, else the onsets' numbers; after their sweeps'."""
-    names = at_onset[by].assign(**{_NUMBER: trials[_NUMBER]})
+    names = at_onset[by].assign(**{NUMBER: trials[NUMBER]})
     for own in (trials.get(label), at_onset.get(label) if marker == label else None):
         if own is not None and not at_onset[by].assign(own=own).duplicated().any():
-            names[_NUMBER] = own
+            names[NUMBER] = own
     if label not in by:
-        return as_labels(names[_NUMBER], np.arange(len(names)))
+        return as_labels(names[NUMBER], np.arange(len(names)))
     has_one_each = not at_onset[by].duplicated().any()
-    return joined_labels(names, [label] if has_one_each else [label, _NUMBER])
+    return joined_labels(names, [label] if has_one_each else [label, NUMBER])
 
 
 def warn_of_unaligned_trials(frame: pd.DataFrame, request: Request) -> None:
