@@ -10,11 +10,11 @@ import numpy as np
 
 import melanozoo as mz
 from benchmarks.harness import CPU, PEAK, Row, cost
-from melanozoo.cones.cast.moves import Mover
-from melanozoo.cones.likelihood.evidence import weigh_evidence
-from melanozoo.cones.likelihood.lattice import DEFAULT_COLOURS, Lattice
-from melanozoo.cones.likelihood.mosaic import Mosaic
-from melanozoo.cones.search import lazy_search
+from melanozoo.cones.inference.moves import Mover
+from melanozoo.cones.inference.search import lazy_search
+from melanozoo.cones.mosaic.evidence import weigh_evidence
+from melanozoo.cones.mosaic.lattice import DEFAULT_COLOURS, Lattice
+from melanozoo.cones.mosaic.state import Mosaic
 from melanozoo.cones.simulate import CONE_SD, SIZES, Size, simulate_retina
 
 LARGE = SIZES["large"]

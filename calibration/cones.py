@@ -19,12 +19,12 @@ import pandas as pd
 
 import melanozoo as mz
 from calibration.runner import run_kept
-from melanozoo.cones.likelihood.evidence import weigh_evidence
-from melanozoo.cones.likelihood.lattice import DEFAULT_COLOURS, TYPES, Lattice
-from melanozoo.cones.methods import size_px
-from melanozoo.cones.scale import measure_scale
+from melanozoo.cones.mosaic.evidence import weigh_evidence
+from melanozoo.cones.mosaic.lattice import DEFAULT_COLOURS, TYPES, Lattice
+from melanozoo.cones.recording.scale import measure_scale
+from melanozoo.cones.results.sentences import size_px
+from melanozoo.cones.results.summaries import claim
 from melanozoo.cones.simulate import CONE_SD, SIZES, Retina, Size, simulate_retina
-from melanozoo.cones.summaries import claim
 from tests.cones import exact
 
 MODEL = "cones-cast"

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import stats
 
 from calibration.cones import ESTIMATED, GIVEN, MODEL, Results
-from melanozoo.cones.likelihood.evidence import FALSE_DISCOVERY_RATE
+from melanozoo.cones.mosaic.evidence import FALSE_DISCOVERY_RATE
 from studies.pages import rewrite_below, table_text
 
 MOST_DIFFERENCE, LEVEL = 0.05, 0.05

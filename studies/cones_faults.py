@@ -12,7 +12,7 @@ import pandas as pd
 
 from calibration.cones import USUAL, fit_retina, reported_cones
 from calibration.cones_table import as_markdown, summary
-from melanozoo.cones.likelihood.lattice import unit_rows
+from melanozoo.cones.mosaic.lattice import unit_rows
 from melanozoo.cones.simulate import CONE_SD, Retina, record, simulate_retina
 
 OTHER_DISPLAY = unit_rows([[0.2895, 0.9294, 0.2289], [0.1061, 0.9381, 0.3298], [0.055, 0.12, 0.99]])

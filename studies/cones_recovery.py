@@ -18,7 +18,7 @@ from scipy.spatial import KDTree
 import melanozoo as mz
 from calibration.cones import fit_retina, reported_cones
 from calibration.cones_table import as_markdown, reliability
-from melanozoo.cones.likelihood.lattice import SITES_PER_PIXEL
+from melanozoo.cones.mosaic.lattice import SITES_PER_PIXEL
 from melanozoo.cones.simulate import Retina, record
 from studies.real_data import REAL_DATA
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from melanozoo.cones.cast.tempering import N_LEVELS
+from melanozoo.cones.inference.tempering import N_LEVELS
+from melanozoo.cones.recording.averaging import MOST_LAGS
 from melanozoo.cones.simulate import CONE_SD, SIZES
-from melanozoo.cones.sta.averaging import MOST_LAGS
 from melanozoo.options import Option, between, choice, integer, non_negative, number, positive, text
 
 SEARCHES = ("lazy", "greedy")

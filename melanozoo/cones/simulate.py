@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from melanozoo.cones.likelihood.lattice import DEFAULT_COLOURS, pixel_profiles
+from melanozoo.cones.mosaic.lattice import DEFAULT_COLOURS, pixel_profiles
 
 CONE_SD = 0.806
 CLOSEST_PX = 2.5

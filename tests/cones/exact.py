@@ -8,11 +8,11 @@ import pandas as pd
 from arviz_stats.base import array_stats
 
 import melanozoo as mz
-from melanozoo.cones.activity import learn_log_activity
-from melanozoo.cones.likelihood.evidence import weigh_evidence
-from melanozoo.cones.likelihood.lattice import Lattice
-from melanozoo.cones.likelihood.local_prior import weight_priors
-from melanozoo.cones.search import greedy_search
+from melanozoo.cones.inference.search import greedy_search
+from melanozoo.cones.mosaic.activity import learn_log_activity
+from melanozoo.cones.mosaic.evidence import weigh_evidence
+from melanozoo.cones.mosaic.lattice import Lattice
+from melanozoo.cones.mosaic.local_prior import weight_priors
 from tests.cones import reference
 
 SHAPE, CONE_SD, EXCLUSION = (2, 3), 0.5, 1.75
@@ -71,7 +71,9 @@ def errors(method, draws, prior="learnt", **options):
         fit = mz.fit("cones-cast", faint_stas(CLEAR), **settings, **run, **options)
     else:
         learnt, options = np.array(LOG_ACTIVITY), {"map_prior": prior, "min_evidence": 0} | options
-        with mock.patch("melanozoo.cones.sampling.learn_log_activity", return_value=learnt):
+        with mock.patch(
+            "melanozoo.cones.inference.sampling.learn_log_activity", return_value=learnt
+        ):
             fit = mz.fit("cones-cast", faint_stas(), **settings, **run, **options)
     total = fit.group("sample_stats")["total_log_likelihood"].to_numpy()
     return compare(fit.group("mosaics")["site"].to_numpy(), total, prior)

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from melanozoo.cones.activity import learn_log_activity
-from melanozoo.cones.likelihood.lattice import Lattice
+from melanozoo.cones.mosaic.activity import learn_log_activity
+from melanozoo.cones.mosaic.lattice import Lattice
 from tests.cones.reference import COLOURS
 
 SIDE_PX, EXCLUSION = 50, 2.3

@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 
 import melanozoo as mz
-from melanozoo.cones.cast import chain, checkpoint
-from melanozoo.cones.cast.chain import ChainPlan, run_chain
-from melanozoo.cones.cast.moves import Mover
-from melanozoo.cones.cast.tempering import CoupledChains
-from melanozoo.cones.likelihood.mosaic import Mosaic
-from melanozoo.cones.search import lazy_search
+from melanozoo.cones.inference import chain, checkpoint
+from melanozoo.cones.inference.chain import ChainPlan, run_chain
+from melanozoo.cones.inference.moves import Mover
+from melanozoo.cones.inference.search import lazy_search
+from melanozoo.cones.inference.tempering import CoupledChains
+from melanozoo.cones.mosaic.state import Mosaic
 
 PLAN = ChainPlan(n_levels=4, warmup=400, draws=45, thin=10)
 

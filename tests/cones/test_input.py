@@ -69,7 +69,7 @@ def test_a_huge_array_is_refused_by_its_header(tmp_path):
 
 
 def test_too_many_connections_are_refused(arrays, fit, monkeypatch):
-    monkeypatch.setattr("melanozoo.cones.likelihood.evidence.MOST_CONNECTIONS", 1000)
+    monkeypatch.setattr("melanozoo.cones.mosaic.evidence.MOST_CONNECTIONS", 1000)
     with pytest.raises(InputError, match="over 1,000 ways"):
         fit(arrays)
 

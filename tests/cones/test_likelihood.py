@@ -3,16 +3,16 @@ import dataclasses
 import numpy as np
 import pytest
 
-from melanozoo.cones.cast.moves import Mover
-from melanozoo.cones.cast.patch import interactions
-from melanozoo.cones.cast.tempering import BETA, DELTA
-from melanozoo.cones.likelihood.evidence import weigh_evidence
-from melanozoo.cones.likelihood.lattice import Lattice
-from melanozoo.cones.likelihood.local_prior import weight_priors, with_local_priors
-from melanozoo.cones.likelihood.mosaic import Mosaic
-from melanozoo.cones.search import greedy_search, lazy_search
+from melanozoo.cones.inference.moves import Mover
+from melanozoo.cones.inference.patch import interactions
+from melanozoo.cones.inference.search import greedy_search, lazy_search
+from melanozoo.cones.inference.tempering import BETA, DELTA
+from melanozoo.cones.mosaic.evidence import weigh_evidence
+from melanozoo.cones.mosaic.lattice import Lattice
+from melanozoo.cones.mosaic.local_prior import weight_priors, with_local_priors
+from melanozoo.cones.mosaic.state import Mosaic
+from melanozoo.cones.results.weights import conditional_weights
 from melanozoo.cones.simulate import CONE_SD
-from melanozoo.cones.weights import conditional_weights
 from tests.cones import reference
 
 ACTIVITY = (-1.0, -2.5, -4.0)

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import melanozoo as mz
-from melanozoo.cones.cast.moves import Mover
-from melanozoo.cones.cast.patch import mend
-from melanozoo.cones.likelihood.evidence import weigh_evidence
-from melanozoo.cones.likelihood.lattice import Lattice
-from melanozoo.cones.likelihood.mosaic import Mosaic
+from melanozoo.cones.inference.moves import Mover
+from melanozoo.cones.inference.patch import mend
+from melanozoo.cones.mosaic.evidence import weigh_evidence
+from melanozoo.cones.mosaic.lattice import Lattice
+from melanozoo.cones.mosaic.state import Mosaic
 from melanozoo.cones.simulate import CONE_SD, record
 from tests.cones.reference import COLOURS
 

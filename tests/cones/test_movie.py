@@ -7,7 +7,7 @@ import pytest
 from scipy.spatial import KDTree
 
 from melanozoo.cones.models.cast import MODEL
-from melanozoo.cones.sta import averaging
+from melanozoo.cones.recording import averaging
 from melanozoo.errors import InputError
 from melanozoo.options import resolve_options
 from tests.cones.test_input import SAVERS

@@ -7,12 +7,13 @@ from scipy.spatial import KDTree
 
 import melanozoo as mz
 from calibration.cones import reported_cones
-from melanozoo.cones import sampling, summaries
-from melanozoo.cones.cast.chain import ChainDraws
-from melanozoo.cones.likelihood.mosaic import Mosaic
-from melanozoo.cones.search import Search, greedy_search
+from melanozoo.cones.inference import sampling
+from melanozoo.cones.inference.chain import ChainDraws
+from melanozoo.cones.inference.search import Search, greedy_search
+from melanozoo.cones.mosaic.state import Mosaic
+from melanozoo.cones.results import summaries
+from melanozoo.cones.results.weights import conditional_weights, describe_cells
 from melanozoo.cones.simulate import CONE_SD
-from melanozoo.cones.weights import conditional_weights, describe_cells
 from melanozoo.report.figures import render
 from studies import cones_recovery
 from tests.cones import reference

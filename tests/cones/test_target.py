@@ -8,14 +8,14 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from melanozoo.cones.cast import moves, tempering
-from melanozoo.cones.cast.adapted_moves import AdaptedMoves, WarmupSurvey
-from melanozoo.cones.cast.moves import SHARES, Mover
-from melanozoo.cones.cast.patch import redraw_patch
-from melanozoo.cones.likelihood.evidence import weigh_evidence
-from melanozoo.cones.likelihood.lattice import Lattice
-from melanozoo.cones.likelihood.mosaic import Mosaic
-from melanozoo.cones.likelihood.packing import square
+from melanozoo.cones.inference import moves, tempering
+from melanozoo.cones.inference.adapted_moves import AdaptedMoves, WarmupSurvey
+from melanozoo.cones.inference.moves import SHARES, Mover
+from melanozoo.cones.inference.patch import redraw_patch
+from melanozoo.cones.mosaic.evidence import weigh_evidence
+from melanozoo.cones.mosaic.lattice import Lattice
+from melanozoo.cones.mosaic.packing import square
+from melanozoo.cones.mosaic.state import Mosaic
 from tests.cones import exact, reference
 
 MOST_ERRORS = 4.0

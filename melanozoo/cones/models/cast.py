@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from melanozoo.cones.checks import model_checks, sampler_checks
-from melanozoo.cones.data import StaSet, prepare_stas
-from melanozoo.cones.likelihood.lattice import DEFAULT_COLOURS, TYPES
-from melanozoo.cones.methods import findings_text, methods_text
+from melanozoo.cones.inference.sampling import sample_mosaic
+from melanozoo.cones.mosaic.lattice import DEFAULT_COLOURS, TYPES
 from melanozoo.cones.options import OPTIONS, SIMULATION_OPTIONS
-from melanozoo.cones.plots import PLOTS
-from melanozoo.cones.sampling import sample_mosaic
+from melanozoo.cones.recording.reading import Arrays, read_arrays
+from melanozoo.cones.recording.stas import StaSet, prepare_stas
+from melanozoo.cones.results.checks import model_checks, sampler_checks
+from melanozoo.cones.results.plots import PLOTS
+from melanozoo.cones.results.sentences import findings_text, methods_text
 from melanozoo.cones.simulate import SIZES, simulate_retina
-from melanozoo.cones.sta.reading import Arrays, read_arrays
 from melanozoo.errors import InputError
 from melanozoo.io import Column
 from melanozoo.model import (

@@ -11,10 +11,10 @@ import math
 
 import numpy as np
 
-from melanozoo.cones.cast.moves import Mover, accepts
-from melanozoo.cones.likelihood.evidence import Evidence
-from melanozoo.cones.likelihood.lattice import SITES_PER_PIXEL
-from melanozoo.cones.likelihood.mosaic import Mosaic
+from melanozoo.cones.inference.moves import Mover, accepts
+from melanozoo.cones.mosaic.evidence import Evidence
+from melanozoo.cones.mosaic.lattice import SITES_PER_PIXEL
+from melanozoo.cones.mosaic.state import Mosaic
 
 N_LEVELS = 20
 _RUNGS = np.log1p(np.e * np.linspace(1, 0, N_LEVELS)) / np.log1p(np.e)

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg.blas import dger
 
-from melanozoo.cones.likelihood.evidence import Connections
-from melanozoo.cones.likelihood.lattice import Lattice
+from melanozoo.cones.mosaic.evidence import Connections
+from melanozoo.cones.mosaic.lattice import Lattice
 
 Connection = tuple[int, float, float, float]
 """A cone, with its score, ridge and price."""

@@ -9,9 +9,9 @@ import xarray as xr
 from scipy import ndimage, special
 from scipy.spatial import KDTree
 
-from melanozoo.cones.likelihood.evidence import Evidence
-from melanozoo.cones.likelihood.lattice import SITES_PER_PIXEL, TYPES, Lattice, disc
-from melanozoo.cones.likelihood.mosaic import Mosaic
+from melanozoo.cones.mosaic.evidence import Evidence
+from melanozoo.cones.mosaic.lattice import SITES_PER_PIXEL, TYPES, Lattice, disc
+from melanozoo.cones.mosaic.state import Mosaic
 
 LEAST_PROBABILITY = 0.05
 

@@ -9,8 +9,8 @@ import pandas as pd
 import plotnine as p9
 from matplotlib.colors import to_rgb
 
-from melanozoo.cones.methods import size_px
 from melanozoo.cones.options import METHODS
+from melanozoo.cones.results.sentences import size_px
 from melanozoo.model import FittedModel, Plot
 from melanozoo.report import theme
 

@@ -16,14 +16,14 @@ from pathlib import Path
 
 import numpy as np
 
-from melanozoo.cones.cast.adapted_moves import AdaptedMoves, WarmupSurvey, survey
-from melanozoo.cones.cast.checkpoint import read_checkpoint, write_checkpoint
-from melanozoo.cones.cast.moves import Mover
-from melanozoo.cones.cast.patch import mend
-from melanozoo.cones.cast.tempering import CoupledChains
-from melanozoo.cones.likelihood.evidence import Evidence
-from melanozoo.cones.likelihood.mosaic import Mosaic
-from melanozoo.cones.search import lazy_search
+from melanozoo.cones.inference.adapted_moves import AdaptedMoves, WarmupSurvey, survey
+from melanozoo.cones.inference.checkpoint import read_checkpoint, write_checkpoint
+from melanozoo.cones.inference.moves import Mover
+from melanozoo.cones.inference.patch import mend
+from melanozoo.cones.inference.search import lazy_search
+from melanozoo.cones.inference.tempering import CoupledChains
+from melanozoo.cones.mosaic.evidence import Evidence
+from melanozoo.cones.mosaic.state import Mosaic
 
 CHECKPOINT_SECONDS = 10.0
 _PEAKS = (7, 6, 6, 5, 5, 4, 4, 3)

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from melanozoo.cones.likelihood.lattice import Lattice, disc
+from melanozoo.cones.mosaic.lattice import Lattice, disc
 
 NO_CONE = -1
 

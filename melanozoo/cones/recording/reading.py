@@ -13,8 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from melanozoo.cones.sta.averaging import average_movie
-from melanozoo.cones.sta.movie import Movie, hdf5_movie, read_npy_header, sliced_movie, zipped_movie
+from melanozoo.cones.recording.averaging import average_movie
+from melanozoo.cones.recording.movie import (
+    Movie,
+    hdf5_movie,
+    read_npy_header,
+    sliced_movie,
+    zipped_movie,
+)
 from melanozoo.errors import InputError, unknown_name
 from melanozoo.io import limits
 from melanozoo.options import Options

@@ -14,11 +14,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from melanozoo.cones.cast.moves import STEPS, Mover
-from melanozoo.cones.cast.patch import redraw_patch
-from melanozoo.cones.likelihood.lattice import SITES_PER_PIXEL
-from melanozoo.cones.likelihood.mosaic import Mosaic
-from melanozoo.cones.likelihood.packing import NO_CONE, Packing, Window, square
+from melanozoo.cones.inference.moves import STEPS, Mover
+from melanozoo.cones.inference.patch import redraw_patch
+from melanozoo.cones.mosaic.lattice import SITES_PER_PIXEL
+from melanozoo.cones.mosaic.packing import NO_CONE, Packing, Window, square
+from melanozoo.cones.mosaic.state import Mosaic
 
 _MAPS = 3
 _SWEEPS_PER_MAP = 5

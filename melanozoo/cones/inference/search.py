@@ -7,11 +7,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from melanozoo.cones.likelihood.cell import DEGENERATE, Cell
-from melanozoo.cones.likelihood.evidence import Evidence
-from melanozoo.cones.likelihood.lattice import SITES_PER_PIXEL
-from melanozoo.cones.likelihood.mosaic import Mosaic
-from melanozoo.cones.likelihood.packing import Packing
+from melanozoo.cones.mosaic.cell import DEGENERATE, Cell
+from melanozoo.cones.mosaic.evidence import Evidence
+from melanozoo.cones.mosaic.lattice import SITES_PER_PIXEL
+from melanozoo.cones.mosaic.packing import Packing
+from melanozoo.cones.mosaic.state import Mosaic
 
 _CHUNK = 4096
 

@@ -13,8 +13,8 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from melanozoo.cones.likelihood.lattice import TYPES, Lattice
-from melanozoo.cones.likelihood.packing import Packing
+from melanozoo.cones.mosaic.lattice import TYPES, Lattice
+from melanozoo.cones.mosaic.packing import Packing
 
 _WIDEST_GAP = 2.0
 """A hole with a radius of more than this many cone spacings is one that no recorded cell sees."""

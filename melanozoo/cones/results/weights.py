@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from melanozoo.cones.likelihood.evidence import Evidence
+from melanozoo.cones.mosaic.evidence import Evidence
 from melanozoo.stats.arrays import spread_over
 
 _DRAWS_FOR_WEIGHTS = 200

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from melanozoo.cones.options import ESTIMATE
-from melanozoo.cones.scale import measure_scale
+from melanozoo.cones.recording.scale import measure_scale
 from melanozoo.model import Check, FittedModel
 
 _DISAGREEMENT = 0.5

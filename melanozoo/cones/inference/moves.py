@@ -13,10 +13,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from melanozoo.cones.likelihood.evidence import Evidence
-from melanozoo.cones.likelihood.lattice import SITES_PER_PIXEL
-from melanozoo.cones.likelihood.mosaic import Mosaic
-from melanozoo.cones.likelihood.packing import NO_CONE, Packing, Window, square
+from melanozoo.cones.mosaic.evidence import Evidence
+from melanozoo.cones.mosaic.lattice import SITES_PER_PIXEL
+from melanozoo.cones.mosaic.packing import NO_CONE, Packing, Window, square
+from melanozoo.cones.mosaic.state import Mosaic
 
 SHARES = {"birth": 0.15, "death": 0.05, "recolour": 0.1, "shift": 0.5, "redraw": 0.2}
 LONGEST_PUSH = 6

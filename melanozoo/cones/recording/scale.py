@@ -13,7 +13,7 @@ import numpy as np
 from scipy import ndimage, special
 from scipy.spatial import KDTree
 
-from melanozoo.cones.likelihood.lattice import pixel_profiles, unit_rows
+from melanozoo.cones.mosaic.lattice import pixel_profiles, unit_rows
 
 _PATCH_PX = 32
 _MOST_CELLS = 40

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from melanozoo.cones import groups
-from melanozoo.cones.activity import learn_log_activity
-from melanozoo.cones.cast.chain import ChainDraws, ChainPlan, run_chain
-from melanozoo.cones.data import StaSet
-from melanozoo.cones.likelihood.evidence import Evidence, weigh_evidence
-from melanozoo.cones.likelihood.local_prior import with_local_priors
+from melanozoo.cones.inference.chain import ChainDraws, ChainPlan, run_chain
+from melanozoo.cones.inference.search import Search, greedy_search, lazy_search, rescored
+from melanozoo.cones.mosaic.activity import learn_log_activity
+from melanozoo.cones.mosaic.evidence import Evidence, weigh_evidence
+from melanozoo.cones.mosaic.local_prior import with_local_priors
 from melanozoo.cones.options import SEARCHES
-from melanozoo.cones.search import Search, greedy_search, lazy_search, rescored
+from melanozoo.cones.recording.stas import StaSet
+from melanozoo.cones.results import posterior as groups
 from melanozoo.engines.workers import run_chains
 from melanozoo.errors import InputError
 from melanozoo.model import Run, build_tree

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from melanozoo.cones import summaries
-from melanozoo.cones.cast.chain import ChainDraws
-from melanozoo.cones.data import StaSet
-from melanozoo.cones.likelihood.evidence import Evidence
-from melanozoo.cones.likelihood.lattice import TYPES, site_centres
-from melanozoo.cones.likelihood.packing import NO_CONE
+from melanozoo.cones.inference.chain import ChainDraws
+from melanozoo.cones.mosaic.evidence import Evidence
+from melanozoo.cones.mosaic.lattice import TYPES, site_centres
+from melanozoo.cones.mosaic.packing import NO_CONE
 from melanozoo.cones.options import ESTIMATE
-from melanozoo.cones.weights import conditional_weights, describe_cells
+from melanozoo.cones.recording.stas import StaSet
+from melanozoo.cones.results import summaries
+from melanozoo.cones.results.weights import conditional_weights, describe_cells
 
 _IMAGE = ("cell", "y", "x", "rgb")
 _CELLS_SHOWN = 4

@@ -13,8 +13,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from melanozoo.cones.likelihood.evidence import Connections, Evidence, gather, score_cones
-from melanozoo.cones.likelihood.lattice import SITES_PER_PIXEL, TYPES, Lattice
+from melanozoo.cones.mosaic.evidence import Connections, Evidence, gather, score_cones
+from melanozoo.cones.mosaic.lattice import SITES_PER_PIXEL, TYPES, Lattice
 
 # Distances are in cone spacings, and weights in standard deviations of the STA's noise.
 _OWN_RADIUS = 0.6

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg.blas import sgemm
 
-from melanozoo.cones.sta.movie import Movie
+from melanozoo.cones.recording.movie import Movie
 from melanozoo.errors import InputError
 from melanozoo.io import limits
 from melanozoo.phrases import counted

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from melanozoo.cones.likelihood.lattice import DEFAULT_COLOURS, Lattice, unit_rows
+from melanozoo.cones.mosaic.lattice import DEFAULT_COLOURS, Lattice, unit_rows
 from melanozoo.cones.options import ESTIMATE
-from melanozoo.cones.scale import Scale, measure_scale
-from melanozoo.cones.sta.lags import project_on_time_courses
-from melanozoo.cones.sta.noise import noise_ratio
-from melanozoo.cones.sta.reading import Arrays, region_of
+from melanozoo.cones.recording.lags import project_on_time_courses
+from melanozoo.cones.recording.noise import noise_ratio
+from melanozoo.cones.recording.reading import Arrays, region_of
+from melanozoo.cones.recording.scale import Scale, measure_scale
 from melanozoo.errors import InputError
 from melanozoo.options import Options
 from melanozoo.phrases import in_prose

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, special
 
-from melanozoo.cones.likelihood.lattice import SITES_PER_PIXEL, TYPES, Lattice
+from melanozoo.cones.mosaic.lattice import SITES_PER_PIXEL, TYPES, Lattice
 from melanozoo.errors import InputError
 
 FALSE_DISCOVERY_RATE = 0.01

@@ -8,11 +8,11 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial import KDTree
 
-from melanozoo.cones.cast.moves import Mover
-from melanozoo.cones.likelihood.cell import DEGENERATE
-from melanozoo.cones.likelihood.lattice import in_sites
-from melanozoo.cones.likelihood.mosaic import Mosaic
-from melanozoo.cones.likelihood.packing import Window, square
+from melanozoo.cones.inference.moves import Mover
+from melanozoo.cones.mosaic.cell import DEGENERATE
+from melanozoo.cones.mosaic.lattice import in_sites
+from melanozoo.cones.mosaic.packing import Window, square
+from melanozoo.cones.mosaic.state import Mosaic
 
 _MOST_CANDIDATES = 600
 

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from melanozoo.cones.likelihood.cell import DEGENERATE, Cell, Connection
-from melanozoo.cones.likelihood.evidence import Evidence
-from melanozoo.cones.likelihood.packing import Packing
+from melanozoo.cones.mosaic.cell import DEGENERATE, Cell, Connection
+from melanozoo.cones.mosaic.evidence import Evidence
+from melanozoo.cones.mosaic.packing import Packing
 
 _REMEMBERED_CONES = 50_000
 

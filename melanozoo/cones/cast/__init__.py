@@ -1,1 +1,0 @@
-"""The samplers of mosaics: exact moves, and CAST, which couples them to a tempered chain."""

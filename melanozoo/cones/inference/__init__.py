@@ -1,0 +1,1 @@
+"""The searches and the samplers of mosaics, all in NumPy."""

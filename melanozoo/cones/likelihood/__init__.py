@@ -1,1 +1,0 @@
-"""The likelihood of a set of cones, with the cells' weights integrated out."""

@@ -1,0 +1,1 @@
+"""The possible cones, and the probability of a set of them with the weights integrated out."""

@@ -1,0 +1,1 @@
+"""The typed posterior, and a fit's checks, sentences and plots."""
