@@ -22,8 +22,8 @@ from calibration.runner import run_kept
 from melanozoo.cones.mosaic.evidence import weigh_evidence
 from melanozoo.cones.mosaic.lattice import DEFAULT_COLOURS, TYPES, Lattice
 from melanozoo.cones.recording.scale import measure_scale
+from melanozoo.cones.results.posterior import claim
 from melanozoo.cones.results.sentences import size_px
-from melanozoo.cones.results.summaries import claim
 from melanozoo.cones.simulate import CONE_SD, SIZES, Retina, Size, simulate_retina
 from tests.cones import exact
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from melanozoo.cones.inference.tempering import N_LEVELS
-from melanozoo.cones.recording.averaging import MOST_LAGS
+from melanozoo.cones.inference.chain import N_LEVELS
+from melanozoo.cones.recording.movie import MOST_LAGS
 from melanozoo.cones.simulate import CONE_SD, SIZES
 from melanozoo.options import Option, between, choice, integer, non_negative, number, positive, text
 

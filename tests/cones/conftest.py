@@ -3,9 +3,8 @@ import pytest
 
 import melanozoo as mz
 from melanozoo.cones.inference.search import greedy_search
-from melanozoo.cones.mosaic.evidence import weigh_evidence
+from melanozoo.cones.mosaic.evidence import weigh_evidence, weight_priors, with_local_priors
 from melanozoo.cones.mosaic.lattice import Lattice
-from melanozoo.cones.mosaic.local_prior import weight_priors, with_local_priors
 from melanozoo.cones.simulate import CONE_SD, SIZES, simulate_retina
 from tests.cones.reference import COLOURS, by_cone, log_likelihood
 

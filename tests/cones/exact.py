@@ -9,10 +9,8 @@ from arviz_stats.base import array_stats
 
 import melanozoo as mz
 from melanozoo.cones.inference.search import greedy_search
-from melanozoo.cones.mosaic.activity import learn_log_activity
-from melanozoo.cones.mosaic.evidence import weigh_evidence
+from melanozoo.cones.mosaic.evidence import learn_log_activity, weigh_evidence, weight_priors
 from melanozoo.cones.mosaic.lattice import Lattice
-from melanozoo.cones.mosaic.local_prior import weight_priors
 from tests.cones import reference
 
 SHAPE, CONE_SD, EXCLUSION = (2, 3), 0.5, 1.75

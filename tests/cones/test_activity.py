@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from melanozoo.cones.mosaic.activity import learn_log_activity
+from melanozoo.cones.mosaic.evidence import learn_log_activity
 from melanozoo.cones.mosaic.lattice import Lattice
 from tests.cones.reference import COLOURS
 

@@ -2,11 +2,10 @@ import numpy as np
 import pytest
 
 import melanozoo as mz
-from melanozoo.cones.inference import chain, checkpoint
-from melanozoo.cones.inference.chain import ChainPlan, run_chain
+from melanozoo.cones.inference import chain
+from melanozoo.cones.inference.chain import ChainPlan, CoupledChains, run_chain
 from melanozoo.cones.inference.moves import Mover
 from melanozoo.cones.inference.search import lazy_search
-from melanozoo.cones.inference.tempering import CoupledChains
 from melanozoo.cones.mosaic.state import Mosaic
 
 PLAN = ChainPlan(n_levels=4, warmup=400, draws=45, thin=10)
@@ -57,10 +56,10 @@ def test_a_damaged_checkpoint_starts_the_chain_again(evidence, whole, tmp_path):
 def test_a_checkpoint_of_another_format_is_not_read(evidence, tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(chain, "CHECKPOINT_SECONDS", 0)
-        patch.setattr(checkpoint, "FORMAT", None)  # as the first release's, which name none
+        patch.setattr(chain, "FORMAT", None)  # as the first release's, which name none
         run(evidence, tmp_path / "chain.npz", 0.05)
     assert (tmp_path / "chain.npz").exists()
-    assert checkpoint.read_checkpoint(tmp_path / "chain.npz") is None
+    assert chain.read_checkpoint(tmp_path / "chain.npz") is None
 
 
 def test_an_interrupted_fit_resumes_by_itself(arrays, monkeypatch):

@@ -3,15 +3,13 @@ import dataclasses
 import numpy as np
 import pytest
 
-from melanozoo.cones.inference.moves import Mover
-from melanozoo.cones.inference.patch import interactions
+from melanozoo.cones.inference.chain import BETA, DELTA
+from melanozoo.cones.inference.moves import Mover, interactions
 from melanozoo.cones.inference.search import greedy_search, lazy_search
-from melanozoo.cones.inference.tempering import BETA, DELTA
-from melanozoo.cones.mosaic.evidence import weigh_evidence
+from melanozoo.cones.mosaic.evidence import weigh_evidence, weight_priors, with_local_priors
 from melanozoo.cones.mosaic.lattice import Lattice
-from melanozoo.cones.mosaic.local_prior import weight_priors, with_local_priors
 from melanozoo.cones.mosaic.state import Mosaic
-from melanozoo.cones.results.weights import conditional_weights
+from melanozoo.cones.results.posterior import conditional_weights
 from melanozoo.cones.simulate import CONE_SD
 from tests.cones import reference
 

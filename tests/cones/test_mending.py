@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import melanozoo as mz
-from melanozoo.cones.inference.moves import Mover
-from melanozoo.cones.inference.patch import mend
+from melanozoo.cones.inference.moves import Mover, mend
 from melanozoo.cones.mosaic.evidence import weigh_evidence
 from melanozoo.cones.mosaic.lattice import Lattice
 from melanozoo.cones.mosaic.state import Mosaic

@@ -7,12 +7,12 @@ import pytest
 from scipy.spatial import KDTree
 
 from melanozoo.cones.models.cast import MODEL
-from melanozoo.cones.recording import averaging
 from melanozoo.errors import InputError
 from melanozoo.options import resolve_options
 from tests.cones.test_input import SAVERS
 
 RATE, LAGS, IDS = 12.0, 3, [4, 17, 230]
+STRETCH = "melanozoo.cones.recording.movie._VALUES_PER_STRETCH"
 
 
 def read(source, **given):
@@ -21,7 +21,7 @@ def read(source, **given):
 
 @pytest.fixture
 def spikes(monkeypatch):
-    monkeypatch.setattr(averaging, "_VALUES_PER_STRETCH", 7000)  # so that lags span stretches
+    monkeypatch.setattr(STRETCH, 7000)  # so that lags span stretches
     rng = np.random.default_rng(1)
     return {
         "stimulus": 255 * rng.integers(2, size=(300, 5, 6, 3), dtype=np.uint8),
@@ -65,7 +65,7 @@ def test_the_movie_may_have_its_own_file_and_clock(spikes, tmp_path, name):
 
 @pytest.mark.parametrize("name", ["packed.npz", "v73.mat"])
 def test_memory_does_not_grow_with_the_movie(spikes, tmp_path, name, monkeypatch):
-    monkeypatch.setattr(averaging, "_VALUES_PER_STRETCH", 50_000)
+    monkeypatch.setattr(STRETCH, 50_000)
     movie = np.random.default_rng(1).integers(2, size=(4000, 30, 30, 3), dtype=np.int8)
     SAVERS[name](tmp_path / name, spikes | {"stimulus": movie})
     tracemalloc.start()

@@ -11,8 +11,8 @@ from melanozoo.cones.inference import sampling
 from melanozoo.cones.inference.chain import ChainDraws
 from melanozoo.cones.inference.search import Search, greedy_search
 from melanozoo.cones.mosaic.state import Mosaic
-from melanozoo.cones.results import summaries
-from melanozoo.cones.results.weights import conditional_weights, describe_cells
+from melanozoo.cones.results import posterior
+from melanozoo.cones.results.posterior import conditional_weights, describe_cells
 from melanozoo.cones.simulate import CONE_SD
 from melanozoo.report.figures import render
 from studies import cones_recovery
@@ -74,9 +74,9 @@ def test_a_cones_probability_type_and_weights_average_over_the_draws(evidence):
     cone = greedy_search(evidence).cones[0]
     other = cone + 3 - cone % 3 + (1 if cone % 3 == 0 else 0)  # one site along, another type
     draws = [np.array(cones, dtype=int) for cones in ([cone], [cone], [other], [])]
-    places = summaries.find_places(evidence, draws)
-    labels = summaries.label_sites(evidence.lattice, places)
-    found = summaries.describe_cones(evidence, [draws[:2], draws[2:]], places, (0, 0))
+    places = posterior.find_places(evidence, draws)
+    labels = posterior.label_sites(evidence.lattice, places)
+    found = posterior.describe_cones(evidence, [draws[:2], draws[2:]], places, (0, 0))
     assert found["probability"].to_numpy().tolist() == [0.75]
     assert found["chain_probability"].to_numpy().tolist() == [[1], [0.5]]
     assert found["type_probability"][cone % 3, 0] == pytest.approx(2 / 3)

@@ -8,13 +8,11 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from melanozoo.cones.inference import moves, tempering
+from melanozoo.cones.inference import chain, moves
 from melanozoo.cones.inference.adapted_moves import AdaptedMoves, WarmupSurvey
-from melanozoo.cones.inference.moves import SHARES, Mover
-from melanozoo.cones.inference.patch import redraw_patch
+from melanozoo.cones.inference.moves import SHARES, Mover, redraw_patch
 from melanozoo.cones.mosaic.evidence import weigh_evidence
-from melanozoo.cones.mosaic.lattice import Lattice
-from melanozoo.cones.mosaic.packing import square
+from melanozoo.cones.mosaic.lattice import Lattice, square
 from melanozoo.cones.mosaic.state import Mosaic
 from tests.cones import exact, reference
 
@@ -26,7 +24,7 @@ MOST_ERRORS = 4.0
     ("method", "prior"), [("mcmc", "learnt"), ("cast", "learnt"), ("cast", "local")]
 )
 def test_draws_match_the_enumerated_posterior(method, prior, monkeypatch):
-    monkeypatch.setattr(tempering, "REGION_PX", 1)  # several regions, as in a real image
+    monkeypatch.setattr(chain, "REGION_PX", 1)  # several regions, as in a real image
     assert exact.errors(method, 600, prior)["z"].abs().max() < MOST_ERRORS
 
 

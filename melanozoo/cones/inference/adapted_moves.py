@@ -14,10 +14,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from melanozoo.cones.inference.moves import STEPS, Mover
-from melanozoo.cones.inference.patch import redraw_patch
-from melanozoo.cones.mosaic.lattice import SITES_PER_PIXEL
-from melanozoo.cones.mosaic.packing import NO_CONE, Packing, Window, square
+from melanozoo.cones.inference.moves import STEPS, Mover, redraw_patch
+from melanozoo.cones.mosaic.lattice import NO_CONE, SITES_PER_PIXEL, Packing, Window, square
 from melanozoo.cones.mosaic.state import Mosaic
 
 _MAPS = 3

@@ -12,9 +12,12 @@ import xarray as xr
 
 from melanozoo.cones.inference.chain import ChainDraws, ChainPlan, run_chain
 from melanozoo.cones.inference.search import Search, greedy_search, lazy_search, rescored
-from melanozoo.cones.mosaic.activity import learn_log_activity
-from melanozoo.cones.mosaic.evidence import Evidence, weigh_evidence
-from melanozoo.cones.mosaic.local_prior import with_local_priors
+from melanozoo.cones.mosaic.evidence import (
+    Evidence,
+    learn_log_activity,
+    weigh_evidence,
+    with_local_priors,
+)
 from melanozoo.cones.options import SEARCHES
 from melanozoo.cones.recording.stas import StaSet
 from melanozoo.cones.results import posterior as groups

@@ -7,11 +7,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from melanozoo.cones.mosaic.cell import DEGENERATE, Cell
 from melanozoo.cones.mosaic.evidence import Evidence
-from melanozoo.cones.mosaic.lattice import SITES_PER_PIXEL
-from melanozoo.cones.mosaic.packing import Packing
-from melanozoo.cones.mosaic.state import Mosaic
+from melanozoo.cones.mosaic.lattice import SITES_PER_PIXEL, Packing
+from melanozoo.cones.mosaic.state import DEGENERATE, Cell, Mosaic
 
 _CHUNK = 4096
 
@@ -68,7 +66,7 @@ def greedy_search(evidence: Evidence) -> Search:
         near = np.s_[max(row - reach, 0) : row + reach, max(column - reach, 0) : column + reach]
         gain_grid[near][packing.crowd[near] > 0] = -np.inf
         for index in evidence.cells[evidence.starts[cone] : evidence.starts[cone + 1]].tolist():
-            prospects[index].account_for(mosaic.cells[index], cone, gain)
+            prospects[index].account_for(mosaic.states[index], cone, gain)
     return search
 
 

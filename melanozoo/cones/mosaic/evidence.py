@@ -1,4 +1,4 @@
-"""All that the likelihood needs of the STAs: which cells each possible cone connects to.
+"""What the STAs say of each possible cone, under the paper's priors or those of a first map.
 
 For a cell with N spikes and STA y, under stimulus variance s2 (Sadeghi et al. 2013):
 
@@ -12,14 +12,15 @@ the STA is noise. It connects to the cell where score^2 > penalty.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, special
+from scipy.spatial import KDTree
 
-from melanozoo.cones.mosaic.lattice import SITES_PER_PIXEL, TYPES, Lattice
+from melanozoo.cones.mosaic.lattice import SITES_PER_PIXEL, TYPES, Lattice, Packing
 from melanozoo.errors import InputError
 
 FALSE_DISCOVERY_RATE = 0.01
@@ -198,3 +199,139 @@ def expected_noise_peaks(lattice: Lattice, penalty: np.ndarray, levels: np.ndarr
     tail = (poisson * special.gammaincc(count, levels)).sum(axis=0)
     peak_area = 4 * np.pi * (lattice.cone_sd**2 + 1 / 12) / (penalty.mean() + 2 * levels + 1)
     return 3 * lattice.height_px * lattice.width_px * tail / peak_area
+
+
+# Distances are in cone spacings, and weights in standard deviations of the STA's noise.
+_OWN_RADIUS = 0.6
+"""A first cone this near a site is the site's own, not its neighbour."""
+_NEIGHBOUR_SD = 0.6
+_REACH = 2.0
+_BLANK_NEIGHBOURS = 0.1
+"""So many of weight 0 are added, so that the prior fades to nothing away from the map."""
+_SCATTER = 0.3
+"""Of a weight about its neighbours' mean, as a share of it, even where they all agree."""
+_LEAST_VARIANCE = 0.2
+_CHANCE_SURPRISE = 16.0
+"""Noise alone gives this square. If it widened the prior, a false cone would vouch for itself."""
+_CONNECTED_POWER = 2.0
+"""A cell connects to the sites where it expects a squared weight above this."""
+_SEEN_POWER = 10.0
+"""Where all the cells together expect less, a cone would not show, and none is reported."""
+
+
+def with_local_priors(
+    first: Evidence, cones: Sequence[int], sta: np.ndarray, stimulus_variance: float
+) -> Evidence:
+    """The evidence under priors that are learnt from these cones, as `first` weighs them.
+
+    The paper gives every weight one wide prior, and connects a cell only where its STA stands out.
+    So a faint cone pays as much as a bright one and is doubted too much, and its type decides which
+    cells it has. Here a weight's prior comes from the same cell's weights on the neighbouring
+    cones: one at the rim of a field is expected to be faint, and one at the middle bright.
+    """
+    lattice, precision = first.lattice, first.n_spikes * stimulus_variance
+    power = np.zeros(lattice.shape[:2])
+
+    def links() -> Iterator[Connections]:
+        scales = first.n_spikes / np.sqrt(precision)
+        for image, scale, prior in zip(sta, scales, weight_priors(first, cones), strict=True):
+            sites, mean, variance = prior
+            power.flat[sites] += mean**2 + variance
+            reached = (len(TYPES) * sites[:, None] + np.arange(len(TYPES))).ravel()
+            mean, ridge = mean.repeat(len(TYPES)), 1 / variance.repeat(len(TYPES))
+            scores = score_cones(lattice, image, scale).ravel()[reached]
+            yield Connections(
+                reached, scores + ridge * mean, ridge, ridge * mean**2 - np.log(ridge)
+            )
+
+    evidence = gather(lattice, first.n_spikes, precision, links())
+    return replace(evidence, floor=first.floor, seen=power.ravel() > _SEEN_POWER)
+
+
+def weight_priors(first: Evidence, cones: Sequence[int]) -> Iterator[tuple[np.ndarray, ...]]:
+    """For each cell: the sites that it connects to, and its weight's mean and variance at each."""
+    lattice, ordered = first.lattice, np.sort(cones)
+    around = _Neighbourhoods(lattice, ordered)
+    for own in first.by_cell(ordered):
+        weights = np.zeros(len(ordered))
+        weights[ordered.searchsorted(own.cones)] = np.linalg.solve(
+            lattice.gram(own.cones), own.scores
+        )
+        mean, square = around.average(weights), around.average(weights**2)
+        variance = square - mean**2 + (_SCATTER * mean) ** 2
+        # A first map lacks the faint cones, so where neighbours disagree their mean is too high.
+        mean *= np.divide(mean**2, square, out=np.zeros_like(mean), where=square > 0)
+        # A cone unlike its neighbours, as in an opponent cell, must not be forced to their mean.
+        surprise = np.where(around.has_own, weights[around.nearest] - mean, 0.0)
+        variance = np.maximum(variance, surprise**2 - _CHANCE_SURPRISE) + _LEAST_VARIANCE
+        sites = np.flatnonzero(mean**2 + variance > _CONNECTED_POWER)
+        yield sites, mean[sites], variance[sites]
+
+
+class _Neighbourhoods:
+    """The cones of a first map that lie about each site."""
+
+    def __init__(self, lattice: Lattice, cones: np.ndarray) -> None:
+        self._shape = lattice.shape[:2]
+        self._sites = np.column_stack(lattice.locate(cones)[:2])
+        tree = KDTree(self._sites)
+        apart = np.median(tree.query(self._sites, k=[2])[0])  # infinite for a lone cone
+        spacing = min(apart, 2 * SITES_PER_PIXEL * lattice.exclusion)
+
+        distance, self.nearest = tree.query(np.indices(self._shape).reshape(2, -1).T)
+        self.has_own = distance <= _OWN_RADIUS * spacing
+        steps = np.arange(-int(_REACH * spacing), int(_REACH * spacing) + 1)
+        radius = np.hypot(steps[:, None], steps) / spacing
+        is_neighbour = (radius > _OWN_RADIUS) & (radius <= _REACH)
+        self._ring = is_neighbour * np.exp((1 - radius**2) / (2 * _NEIGHBOUR_SD**2))
+        self._count = self._sum(np.ones(len(cones))) + _BLANK_NEIGHBOURS
+
+    def average(self, values: np.ndarray) -> np.ndarray:
+        """[site]: over its neighbours, of a value for each cone."""
+        return self._sum(values) / self._count
+
+    def _sum(self, values: np.ndarray) -> np.ndarray:
+        span = len(self._ring)
+        total = np.zeros(np.add(self._shape, span - 1))
+        for (row, column), value in zip(self._sites[values != 0], values[values != 0], strict=True):
+            total[row : row + span, column : column + span] += value * self._ring
+        return total[span // 2 : -(span // 2), span // 2 : -(span // 2)].ravel()
+
+
+_WIDEST_GAP = 2.0
+"""A hole with a radius of more than this many cone spacings is one that no recorded cell sees."""
+_PRIOR_CONES = 20 * np.array([0.46, 0.46, 0.08])
+"""[type]: added to a map's counts, whose chance imbalance would otherwise decide doubtful types.
+
+About 8% of a primate's cones are S. Neither L nor M is favoured, because retinas differ widely.
+"""
+
+
+def learn_log_activity(lattice: Lattice, cones: Sequence[int]) -> np.ndarray:
+    """[type]: the pseudo-likelihood estimate, with one cone and one gap added.
+
+    The prior is a hard-core point process: a map's probability is the product of its cones'
+    activities. An activity of 1 is the paper's flat prior. With 48 possible cones to a pixel, that
+    wants every gap filled, and the likelihood hardly objects to a cone that few cells connect to.
+
+    Given all the others, a site with room has odds of holding a cone that equal the activity. So
+    that is estimated by the number of cones over the number of sites with room for one more.
+    A first map that is jammed full gives no more than the flat prior's 1.
+    """
+    packing = Packing(lattice, cones)
+    room = np.count_nonzero((packing.crowd == 0) & _mapped(packing.standing > 0))
+    counts = np.bincount(lattice.locate(cones)[2], minlength=len(TYPES)) + _PRIOR_CONES
+    total = (len(cones) + 1) / (room + 1)
+    return np.log(np.minimum(total * counts / counts.sum(), 1.0))
+
+
+def _mapped(occupied: np.ndarray) -> np.ndarray:
+    """[row, column]: all but the wide holes, which begin one spacing from the cones about them."""
+    sites = np.argwhere(occupied)
+    if len(sites) < 2:
+        return np.ones_like(occupied)
+    spacing = np.median(KDTree(sites).query(sites, k=[2])[0])
+    remote = ndimage.distance_transform_edt(~occupied) > _WIDEST_GAP * spacing
+    if not remote.any():
+        return np.ones_like(occupied)
+    return ndimage.distance_transform_edt(~remote) > (_WIDEST_GAP - 1) * spacing

@@ -7,10 +7,135 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg.blas import dger
 
-from melanozoo.cones.mosaic.cell import DEGENERATE, Cell, Connection
-from melanozoo.cones.mosaic.evidence import Evidence
-from melanozoo.cones.mosaic.packing import Packing
+from melanozoo.cones.mosaic.evidence import Connections, Evidence
+from melanozoo.cones.mosaic.lattice import Lattice, Packing
+
+Connection = tuple[int, float, float, float]
+"""A cone, with its score, ridge and price."""
+
+DEGENERATE = 1e-8
+"""A cone with less than this outside the span of the others has no proper weight prior."""
+_SPARE_SLOTS = 4
+
+
+class Cell:
+    """Holds `explained` = z' H^-1 z and its `cost`, whose difference is twice the cell's term.
+
+    See `Connections` for H and the cost. Each cone has a slot. `table` is H^-1 with the row H^-1 z
+    under it, zero at free slots, so that one product with a new cone's overlaps gives all that is
+    needed to judge it, and one rank-one update takes it in or out. This is the sampler's inner
+    loop: it counts NumPy calls.
+    """
+
+    __slots__ = ("columns", "cost", "explained", "free", "lattice", "rows", "slots", "table")
+
+    def __init__(self, lattice: Lattice, links: Connections) -> None:
+        cones, scores, ridges, prices = links
+        size, gram = len(cones), lattice.gram(cones) + np.diag(ridges)
+        inverse = np.linalg.inv(gram)
+        self.lattice = lattice
+        self.cost = float(prices.sum() + (np.linalg.slogdet(gram)[1] if ridges.any() else 0.0))
+        self.table = np.vstack([inverse, inverse @ scores])
+        self.explained = float(self.table[-1] @ scores)
+        self.rows, self.columns = np.divmod(cones, lattice.row_length)
+        self.slots = dict(zip(cones.tolist(), range(size), strict=True))
+        self.free: list[int] = []
+        self._grow()
+
+    def after(self, gone: Sequence[Connection], come: Sequence[Connection]) -> tuple[float, float]:
+        """What `explained` and `cost` would become. Degenerate cones cost infinitely much."""
+        if len(gone) > 1 or len(come) > 1:
+            trial = self._copy()
+            for connection in gone:
+                trial.remove(connection)
+            for connection in come[1:]:
+                if trial.add(connection) < DEGENERATE:
+                    return 0.0, math.inf
+            return trial.after((), come[:1])
+
+        table, explained, cost = self.table, self.explained, self.cost
+        if gone:
+            slot = self.slots[gone[0][0]]
+            pivot, weight = table.item(slot, slot), table.item(-1, slot)
+            explained = max(explained - weight * weight / pivot, 0.0)
+            cost -= _cost(gone[0], 1 / pivot)
+        if not come:
+            return explained, cost
+        cone, score, ridge, _ = come[0]
+        overlaps = self._overlaps(cone)
+        product = table.dot(overlaps)
+        novelty = 1.0 + ridge - float(overlaps.dot(product[:-1]))
+        residual = score - product.item(-1)
+        if gone:
+            share = product.item(slot)
+            novelty += share * share / pivot
+            residual += share * weight / pivot
+        if novelty <= DEGENERATE:
+            return 0.0, math.inf
+        return explained + residual * residual / novelty, cost + _cost(come[0], novelty)
+
+    def add(self, connection: Connection) -> float:
+        """Take a cone in, and return the squared length of what was new in it."""
+        cone, score, ridge, _ = connection
+        if not self.free:
+            self._grow()
+        overlaps = self._overlaps(cone)
+        update = self.table.dot(overlaps)
+        head = update[:-1]
+        novelty = 1.0 + ridge - float(overlaps.dot(head))
+        if novelty <= 0:
+            return 0.0
+        residual = score - update.item(-1)
+        self.slots[cone] = slot = self.free.pop()
+        self.rows[slot], self.columns[slot] = divmod(cone, self.lattice.row_length)
+        update[slot], update[-1] = -1.0, -residual
+        dger(1.0 / novelty, head, update, 1, 1, self.table.T, 1, 1, 1)  # in place
+        self.explained += residual * residual / novelty
+        self.cost += _cost(connection, novelty)
+        return novelty
+
+    def remove(self, connection: Connection) -> None:
+        table, slot = self.table, self.slots.pop(connection[0])
+        update = table[:, slot].copy()
+        pivot, weight = update.item(slot), update.item(-1)
+        dger(-1.0 / pivot, update[:-1], update, 1, 1, table.T, 1, 1, 1)  # in place
+        table[slot] = table[:, slot] = 0.0
+        self.free.append(slot)
+        self.explained = max(self.explained - weight * weight / pivot, 0.0) if self.slots else 0.0
+        self.cost -= _cost(connection, 1 / pivot)
+
+    def _overlaps(self, cone: int) -> np.ndarray:
+        lattice = self.lattice
+        row, column = divmod(cone, lattice.row_length)
+        overlaps = lattice.row_overlap[row].take(self.rows)
+        overlaps *= lattice.column_overlap[column].take(self.columns)
+        return overlaps
+
+    def _grow(self) -> None:
+        size = len(self.rows)
+        table = np.zeros((size + _SPARE_SLOTS + 1, size + _SPARE_SLOTS))
+        table[:size, :size], table[-1, :size] = self.table[:-1], self.table[-1]
+        self.table = table
+        unused = np.zeros(_SPARE_SLOTS, dtype=np.intp)
+        self.rows = np.concatenate([self.rows, unused])
+        self.columns = np.concatenate([self.columns, unused])
+        self.free.extend(range(size, size + _SPARE_SLOTS))
+
+    def _copy(self) -> Cell:
+        twin = Cell.__new__(Cell)
+        twin.lattice, twin.explained, twin.table = self.lattice, self.explained, self.table.copy()
+        twin.rows, twin.columns = self.rows.copy(), self.columns.copy()
+        twin.slots, twin.free = self.slots.copy(), self.free.copy()
+        twin.cost = self.cost
+        return twin
+
+
+def _cost(connection: Connection, novelty: float) -> float:
+    _, _, ridge, price = connection
+    return price + math.log(novelty) if ridge else price
+
 
 _REMEMBERED_CONES = 50_000
 

@@ -1,17 +1,21 @@
-"""A stimulus movie, read a stretch at a time from wherever it lies."""
+"""Spike-triggered averages from spike times and a movie, which is read a stretch at a time."""
 
 from __future__ import annotations
 
 import math
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+from scipy import sparse
+from scipy.linalg.blas import sgemm
 
 from melanozoo.errors import InputError
+from melanozoo.io import limits
+from melanozoo.phrases import counted
 
 
 @dataclass(frozen=True)
@@ -86,3 +90,144 @@ def _slices(array: Any, axes: tuple[int, ...], n_frames: int) -> Iterator[np.nda
     before = (slice(None),) * axes[0]
     for start in range(0, array.shape[axes[0]], n_frames):
         yield array[(*before, slice(start, start + n_frames))].transpose(axes)
+
+
+MOST_LAGS = 60
+_MEMORY_S = 0.25
+"""How far before a spike the default lags reach."""
+_VALUES_PER_STRETCH = 2**22
+_MOST_CORRELATION = 0.1
+_MOST_VARIANCE_RATIO = 1.2
+_NOT_WHITE = {
+    "successive frames": "Give each new frame once, with the time at which it appeared.",
+    "neighbouring rows": "Give one value for each square of the noise, not each screen pixel.",
+    "neighbouring columns": "Give one value for each square of the noise, not each screen pixel.",
+    "colours": "Cone types need noise whose red, green and blue are independent.",
+}
+
+
+@dataclass(frozen=True)
+class Averages:
+    sta: np.ndarray
+    """[cell, lag, y, x, rgb]. Lag 0 is the frame on the screen at the spike."""
+    n_spikes: np.ndarray
+    cell_ids: np.ndarray
+    stimulus_variance: float
+    note: str
+
+
+def average_movie(
+    movie: Movie,
+    arrays: Mapping[str, np.ndarray],
+    n_lags: int | None,
+    region: tuple[slice, slice],
+    label: str,
+) -> Averages:
+    n_frames = movie.shape[0]
+    edges = _frame_edges(arrays, n_frames, label)
+    frame_s = float(np.median(np.diff(edges)))
+    n_lags = n_lags or min(math.ceil(_MEMORY_S / frame_s - 1e-6), MOST_LAGS)
+    cell_ids, counts = _spikes_by_frame(arrays, edges, frame_s, n_lags, label)
+    shape = (len(cell_ids), n_lags, *(axis.stop - axis.start for axis in region), 3)
+    limits.check_array(shape, f"{label}: the STA of every cell and lag")
+
+    n_rows, n_values = len(cell_ids) * n_lags, math.prod(shape[2:])
+    sums = np.zeros((n_rows, n_values), dtype=np.float32)
+    total, squares, start, offset = np.zeros(n_values), 0.0, 0, 0.0
+    length = max(_VALUES_PER_STRETCH // max(math.prod(movie.shape[1:]), n_rows), 2)
+    for stretch in movie.stretches(length):
+        frames = np.array(stretch[:, region[0], region[1]], dtype=np.float32, order="C")
+        if not np.isfinite(frames).all():
+            raise InputError(f"{label}: stimulus has NaN or infinite values.", "Mend those frames.")
+        if start == 0:
+            offset = _check_white(frames, label)  # taken off at once, to keep the sums precise
+        frames -= offset
+        flat = frames.reshape(len(frames), -1)
+        later = counts[:, start : start + len(flat) + n_lags - 1].toarray()
+        weights = np.lib.stride_tricks.sliding_window_view(later, len(flat), axis=1)
+        sgemm(1.0, flat.T, weights.reshape(n_rows, -1).T, 1.0, sums.T, overwrite_c=True)
+        total += flat.sum(axis=0, dtype=float)
+        squares += float(np.einsum("fv,fv->f", flat, flat).sum(dtype=float))
+        start += len(flat)
+
+    n_spikes, mean = counts.sum(axis=1, dtype=float), total / n_frames
+    sta = sums.reshape(shape)
+    sta /= np.maximum(n_spikes, 1).reshape(-1, 1, 1, 1, 1)
+    sta -= mean.reshape(shape[2:])
+    variance = (squares / n_values - n_frames * np.mean(mean**2)) / (n_frames - 1)
+    note = (
+        f"Averaged {counted(n_frames, 'frame')} of {1000 * frame_s:.3g} ms over "
+        f"{counted(n_lags, 'lag')} (see --set lags), for {counted(len(cell_ids), 'cell')}. Of "
+        f"{arrays['spike_times'].size:,} spikes, {n_spikes.sum():,.0f} fell within the movie. "
+        f"The stimulus's variance was {variance:.3g}."
+    )
+    return Averages(sta, n_spikes, cell_ids, variance, note)
+
+
+def _frame_edges(arrays: Mapping[str, np.ndarray], n_frames: int, label: str) -> np.ndarray:
+    """When each frame appeared, and when the last one ended."""
+    if n_frames < 2:
+        raise InputError(f"{label}: stimulus has one frame.", "Give the whole movie.")
+    if "frame_times" in arrays:
+        times = arrays["frame_times"].ravel().astype(float)
+        if len(times) != n_frames or not (np.isfinite(times).all() and np.diff(times).min() > 0):
+            raise InputError(
+                f"{label}: frame_times must hold {n_frames:,} rising times, one for each frame; "
+                f"it has {len(times):,} values.",
+                "Give the second at which each frame appeared.",
+            )
+        return np.append(times, times[-1] + np.median(np.diff(times)))
+    rate = arrays.get("frame_rate", np.zeros(1))
+    if rate.size != 1 or not 0 < rate.item() < np.inf:
+        raise InputError(
+            f"{label} does not say when the frames were shown.",
+            "Add frame_times in seconds; or frame_rate, one number in Hz, if the first was at 0 s.",
+        )
+    return np.arange(n_frames + 1) / rate.item()
+
+
+def _spikes_by_frame(
+    arrays: Mapping[str, np.ndarray], edges: np.ndarray, frame_s: float, n_lags: int, label: str
+) -> tuple[np.ndarray, sparse.csc_array]:
+    """The cells, and counts [cell, frame] of the spikes that have all their lags."""
+    times, cells = arrays["spike_times"].ravel(), arrays["spike_cell"].ravel()
+    if len(times) != len(cells) or not np.isfinite(times).all() or (cells % 1 != 0).any():
+        raise InputError(
+            f"{label}: spike_times ({len(times):,} values) and spike_cell ({len(cells):,}) must "
+            "give a finite time and a whole number for each spike.",
+            "Join all the cells' spikes in one list, with each spike's cell beside it.",
+        )
+    n_frames, frame = len(edges) - 1, edges.searchsorted(times, side="right") - 1
+    kept = (frame >= n_lags - 1) & (frame < n_frames)
+    kept[kept] = times[kept] < edges[frame[kept]] + 2 * frame_s  # not in a pause between runs
+    if kept.sum() <= 0.02 * len(times):
+        raise InputError(
+            f"{label}: only {kept.sum():,} of {len(times):,} spikes fall within the movie, which "
+            f"runs from {edges[0]:g} to {edges[-1]:g} s.",
+            "Give spike_times in seconds, on the frames' clock.",
+        )
+    cell_ids, index = np.unique(cells.astype(np.int64), return_inverse=True)
+    entries = np.ones(kept.sum(), dtype=np.float32), (index[kept], frame[kept])
+    return cell_ids, sparse.csc_array(entries, shape=(len(cell_ids), n_frames + n_lags))
+
+
+def _check_white(frames: np.ndarray, label: str) -> float:
+    """The likelihood holds only for white noise. Returns the mean of these frames."""
+    centred = frames - frames.mean(axis=(0, 1, 2), dtype=float).astype(np.float32)
+    variances = np.square(centred).mean(axis=(0, 1, 2), dtype=float)
+    chance = 5 / math.sqrt(frames.size / 3)
+    if not 0 < variances.max() < (_MOST_VARIANCE_RATIO + 2 * chance) * variances.min():
+        raise InputError(
+            f"{label}: in the first frames of stimulus, red, green and blue have the variances "
+            f"{', '.join(f'{value:.3g}' for value in variances)}.",
+            "They must be alike and above 0. Leave out blank frames, and scale the colours alike.",
+        )
+    for axis, (what, mend) in enumerate(_NOT_WHITE.items()):
+        along = np.moveaxis(centred, axis, 0)
+        correlation = np.mean(along[1:] * along[:-1]) / variances.mean() if len(along) > 1 else 0
+        if abs(correlation) > _MOST_CORRELATION + chance:
+            raise InputError(
+                f"{label}: stimulus is not white noise; {what} correlate by {correlation:.2f}.",
+                mend,
+            )
+    return float(frames.mean(dtype=float))

@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from melanozoo.cones.recording.averaging import average_movie
 from melanozoo.cones.recording.movie import (
     Movie,
+    average_movie,
     hdf5_movie,
     read_npy_header,
     sliced_movie,

@@ -6,11 +6,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage, special
 
 from melanozoo.cones.mosaic.lattice import DEFAULT_COLOURS, Lattice, unit_rows
 from melanozoo.cones.options import ESTIMATE
-from melanozoo.cones.recording.lags import project_on_time_courses
-from melanozoo.cones.recording.noise import noise_ratio
 from melanozoo.cones.recording.reading import Arrays, region_of
 from melanozoo.cones.recording.scale import Scale, measure_scale
 from melanozoo.errors import InputError
@@ -258,3 +257,77 @@ def _lattice(
             "--set cone_sd=estimate --set exclusion=estimate.",
         )
     return Lattice(shape[1], shape[2], cone_sd, exclusion, colours)
+
+
+_BRIGHTEST_VALUES = 120
+_NOISE_TRIALS = 16
+_CLEAR_SDS = 6.0
+
+
+def project_on_time_courses(movies: list[np.ndarray]) -> tuple[list[np.ndarray], np.ndarray]:
+    """Each [lag, y, x, rgb] as [y, x, rgb], and which cells borrowed their time course.
+
+    A course has unit length, so noise keeps its size. One fitted to a cell with no clear signal
+    would line up with its largest blob of noise and make a cone of it. Such a cell gets the
+    course that the other cells share.
+    """
+    courses, strengths = map(np.array, zip(*map(_time_course, movies), strict=True))
+    rng = np.random.default_rng(0)
+    chance = [_time_course(rng.standard_normal(movies[0].shape))[1] for _ in range(_NOISE_TRIALS)]
+    faint = strengths < np.mean(chance) + _CLEAR_SDS * np.std(chance)
+    if faint.all() and len(movies) == 1:
+        raise InputError(
+            "The one cell's STA has no time course that stands out from noise.",
+            "Give more cells, or reduce its lags yourself with a time course that you know.",
+        )
+    images = []
+    for cell, movie in enumerate(movies):
+        lenders = np.delete(courses, cell, axis=0) if faint.all() else courses[~faint]
+        course = _first_direction(lenders.T)[0] if faint[cell] else courses[cell]
+        images.append(np.tensordot(course, movie, axes=1))
+    return images, faint
+
+
+def _time_course(movie: np.ndarray) -> tuple[np.ndarray, float]:
+    """From the brightest pixels after smoothing: over a whole large image, noise would decide."""
+    movie = movie.astype(float)
+    smooth = ndimage.gaussian_filter(movie, (0, 1, 1, 0), mode="constant").reshape(len(movie), -1)
+    brightest = np.argsort(np.square(smooth).sum(axis=0))[-_BRIGHTEST_VALUES:]
+    course, size = _first_direction(smooth[:, brightest])
+    return course, size / np.sqrt(np.square(movie).mean())
+
+
+def _first_direction(columns: np.ndarray) -> tuple[np.ndarray, float]:
+    """The first singular vector, with its largest entry positive, and its singular value."""
+    vectors, values, _ = np.linalg.svd(columns, full_matrices=False)
+    first = vectors[:, 0]
+    return first * np.sign(first[np.abs(first).argmax()]), values[0]
+
+
+_FEWEST_BLOCKS = 20
+_QUIET = special.chdtri(3, 0.05)
+_CLEAR_ERRORS = 4.0
+_HAAR = 0.5 * np.array([[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]])
+
+
+def noise_ratio(image: np.ndarray, expected_variance: float) -> tuple[float, bool]:
+    """The variance over what is expected, and whether it is clearly above 1. NaN if unknown.
+
+    A frame with n spikes enters an STA n times, so a fast or bursty cell's STA is noisier.
+    The ratio is read from the differences within blocks of 2 x 2 pixels, in the blocks whose means
+    show no signal. In white noise the two are independent, so the choice brings no bias.
+    """
+    height, width = (length // 2 for length in image.shape[:2])
+    if height * width < _FEWEST_BLOCKS:
+        return np.nan, False
+    blocks = image[: 2 * height, : 2 * width].reshape(height, 2, width, 2, 3)
+    parts = _HAAR @ blocks.transpose(1, 3, 0, 2, 4).reshape(4, -1)
+    power = np.square(parts).reshape(4, -1, 3) / expected_variance
+    rough = np.median(power[3]) / special.chdtri(1, 0.5)
+    quiet = power[0].sum(axis=1) < _QUIET * max(rough, 1.0)
+    if quiet.sum() < _FEWEST_BLOCKS:
+        return np.nan, False
+    # Faint cones still show in green edges; in checks, red and blue they hardly do.
+    samples = np.append(power[3, quiet], power[1:3, quiet, ::2])
+    ratio = float(samples.mean())
+    return ratio, ratio > 1 + _CLEAR_ERRORS * np.sqrt(2 / samples.size)

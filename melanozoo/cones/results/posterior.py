@@ -2,21 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import ndimage, special
+from scipy.spatial import KDTree
 
 from melanozoo.cones.inference.chain import ChainDraws
 from melanozoo.cones.mosaic.evidence import Evidence
-from melanozoo.cones.mosaic.lattice import TYPES, site_centres
-from melanozoo.cones.mosaic.packing import NO_CONE
+from melanozoo.cones.mosaic.lattice import (
+    NO_CONE,
+    SITES_PER_PIXEL,
+    TYPES,
+    Lattice,
+    disc,
+    site_centres,
+)
+from melanozoo.cones.mosaic.state import Mosaic
 from melanozoo.cones.options import ESTIMATE
 from melanozoo.cones.recording.stas import StaSet
-from melanozoo.cones.results import summaries
-from melanozoo.cones.results.weights import conditional_weights, describe_cells
+from melanozoo.stats.arrays import spread_over
 
 _IMAGE = ("cell", "y", "x", "rgb")
 _CELLS_SHOWN = 4
@@ -92,11 +100,11 @@ def result_groups(
 ) -> dict[str, Any]:
     chains = [record.draws for record in records]
     draws = [draw for chain in chains for draw in chain]
-    places = summaries.find_places(evidence, draws)
-    labels = summaries.label_sites(data.lattice, places)
-    cones = summaries.describe_cones(evidence, chains, places, data.origin)
+    places = find_places(evidence, draws)
+    labels = label_sites(data.lattice, places)
+    cones = describe_cones(evidence, chains, places, data.origin)
     if not sampled:
-        cones["probability"][:] = summaries.probability_given_the_rest(evidence, draws[0], labels)
+        cones["probability"][:] = probability_given_the_rest(evidence, draws[0], labels)
     weights, denoised, thresholded = describe_cells(evidence, draws, labels, data.stimulus_variance)
     weights["cell"] = data.cells[weights["cell"]]
     fields = {"denoised": (_IMAGE, denoised), "thresholded": (_IMAGE, thresholded)}
@@ -141,3 +149,162 @@ def progress_group(evidence: Evidence, runs: dict[str, list[ChainDraws]]) -> xr.
     ]
     frame = pd.DataFrame(rows, columns=["method", "run", "cpu_seconds", "bits_per_spike"])
     return xr.Dataset({name: ("step", np.array(frame[name].tolist())) for name in frame})
+
+
+LEAST_PROBABILITY = 0.05
+
+Chains = Sequence[Sequence[np.ndarray]]
+
+
+def find_places(evidence: Evidence, draws: Sequence[np.ndarray]) -> np.ndarray:
+    """[place, (y, x)]: where the draws put cones that the cells would show, from the top."""
+    lattice, cones = evidence.lattice, np.concatenate(draws)
+    peaks = _label_peaks(lattice, draws)[cones // 3]
+    positions, label = lattice.positions(cones[peaks >= 0]), peaks[peaks >= 0]
+    places = np.column_stack(
+        [np.bincount(label, axis) / np.bincount(label) for axis in positions.T]
+    )
+    row, column = (SITES_PER_PIXEL * places).astype(int).T
+    places = places[evidence.seen[row * lattice.shape[1] + column]]
+    label = label_sites(lattice, places)[cones // 3]
+    counts = np.bincount(label[label >= 0], minlength=len(places))
+    return places[counts >= LEAST_PROBABILITY * len(draws)]
+
+
+def claim(places: np.ndarray, positions: np.ndarray, exclusion: float) -> np.ndarray:
+    """For cones at these positions: the place that holds each, or -1.
+
+    This is what a place's probability means, of the draws and of the truth alike: a cone lies
+    within 1 px of it, and nearer to it than to any other place. The radius is less where that
+    would leave room for two.
+    """
+    distance, nearest = KDTree(places).query(positions)
+    return np.where(distance <= _radius(exclusion), nearest, -1)
+
+
+def label_sites(lattice: Lattice, places: np.ndarray) -> np.ndarray:
+    """[site]: the place that holds it, or -1."""
+    sites = lattice.positions(np.arange(0, np.prod(lattice.shape), len(TYPES)))
+    return claim(places, sites, lattice.exclusion)
+
+
+def _radius(exclusion: float) -> float:
+    return min(1.0, exclusion / 2)
+
+
+def _label_peaks(lattice: Lattice, draws: Sequence[np.ndarray]) -> np.ndarray:
+    """[site]: the disc about a peak of occupancy that it lies in, or -1. Higher peaks go first."""
+    inside = disc(_radius(lattice.exclusion))
+    reach = len(inside) // 2
+    steps = np.arange(-reach, reach + 1) / SITES_PER_PIXEL
+    kernel = inside * np.exp(-2 * (steps[:, None] ** 2 + steps**2))
+    shape, margin = lattice.shape[:2], 3 * reach
+    counts = np.bincount(np.concatenate(draws) // 3, minlength=np.prod(shape))
+    occupancy = np.pad(counts.reshape(shape) / len(draws), margin)
+    smooth = ndimage.correlate(occupancy, kernel)
+    discs = []
+    while smooth.flat[peak := smooth.argmax()] > LEAST_PROBABILITY / 4:
+        row, column = np.unravel_index(peak, smooth.shape)
+        near = np.s_[row - reach : row + reach + 1, column - reach : column + reach + 1]
+        taken = occupancy[near] * inside
+        if taken.sum() >= LEAST_PROBABILITY:
+            discs.append((row, column, near, taken > 0))
+        occupancy[near] -= taken
+        wider = tuple(slice(axis.start - reach, axis.stop + reach) for axis in near)
+        smooth[wider] -= ndimage.correlate(np.pad(taken, reach), kernel, mode="constant")
+    labels = np.full(smooth.shape, -1)
+    for label, (_, _, near, members) in enumerate(sorted(discs, key=lambda found: found[:2])):
+        labels[near][members] = label
+    return labels[margin : margin + shape[0], margin : margin + shape[1]].ravel()
+
+
+def describe_cones(
+    evidence: Evidence, chains: Chains, places: np.ndarray, origin: tuple[int, int]
+) -> xr.Dataset:
+    labels, n_cones, n_draws = label_sites(evidence.lattice, places), len(places), len(chains[0])
+    by_chain = [np.concatenate(draws) for draws in chains]
+    by_chain = [cones[labels[cones // 3] >= 0] for cones in by_chain]
+    cones = np.concatenate(by_chain)
+    label = labels[cones // 3]
+    counts = np.bincount(label, minlength=n_cones)
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        return np.bincount(label, values, n_cones) / counts
+
+    kind, offsets = cones % 3, evidence.lattice.positions(cones) - places[label]
+    found = {"probability": counts / (n_draws * len(chains))}
+    for index, axis in enumerate("yx"):
+        found[f"{axis}_px"] = places[:, index] + origin[index]
+        found[f"{axis}_sd_px"] = np.sqrt(mean(offsets[:, index] ** 2))
+    found["evidence"] = mean(evidence.alone[cones])
+    seen = [np.bincount(labels[own // 3], minlength=n_cones) / n_draws for own in by_chain]
+    return xr.Dataset(
+        {name: ("cone", values) for name, values in found.items()}
+        | {
+            "type_probability": (("type", "cone"), [mean(kind == each) for each in range(3)]),
+            "chain_probability": (("chain", "cone"), seen),
+        },
+        coords={"cone": np.arange(n_cones), "type": list(TYPES)},
+    )
+
+
+def probability_given_the_rest(
+    evidence: Evidence, cones: np.ndarray, labels: np.ndarray
+) -> np.ndarray:
+    """For one map: the chance of each cone against none, with all the others held fixed."""
+    mosaic, chances = Mosaic(evidence, cones), np.empty(len(cones))
+    for cone in cones.tolist():
+        chances[labels[cone // 3]] = special.expit(-mosaic.change([cone], []))
+    return chances
+
+
+_DRAWS_FOR_WEIGHTS = 200
+
+
+def conditional_weights(
+    evidence: Evidence, cones: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """For each cell: its cones, and the mean and covariance of its weights on them."""
+    lengths = np.zeros(len(evidence.alone))
+    lengths[cones] = evidence.lattice.lengths(cones)
+    members = evidence.by_cell(cones)
+    for (connected, scores, ridges, _), precision in zip(members, evidence.precision, strict=True):
+        inverse = np.linalg.inv(evidence.lattice.gram(connected) + np.diag(ridges))
+        scale = 1 / (np.sqrt(precision) * lengths[connected])
+        yield connected, scale * (inverse @ scores), inverse * np.outer(scale, scale)
+
+
+def describe_cells(
+    evidence: Evidence, draws: Sequence[np.ndarray], labels: np.ndarray, stimulus_variance: float
+) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    """Weights on the reported cones, then denoised and thresholded STAs [cell, y, x, rgb].
+
+    A weight is 0 in a draw that lacks the cone or the connection, so its sd includes that doubt.
+    """
+    draws = [draws[index] for index in spread_over(len(draws), _DRAWS_FOR_WEIGHTS)]
+    parts = [
+        (np.full(len(cones), cell), cones, mean, covariance.diagonal() + mean**2)
+        for draw in draws
+        for cell, (cones, mean, covariance) in enumerate(conditional_weights(evidence, draw))
+    ]
+    columns = map(np.concatenate, zip(*parts, strict=True))
+    terms = pd.DataFrame(dict(zip(("cell", "site", "weight", "square"), columns, strict=True)))
+    terms = terms.assign(connected=1.0).groupby(["cell", "site"]).sum().div(len(draws))
+    terms = terms.reset_index()
+    terms["cone"] = labels[terms["site"].to_numpy() // 3]
+
+    weights = terms[terms["cone"] >= 0].drop(columns="site").groupby(["cell", "cone"]).sum()
+    weights["sd"] = np.sqrt(weights.pop("square") - weights["weight"] ** 2)
+    sure = weights.index[weights["weight"].abs() > 2 * weights["sd"]]
+    kept = terms[pd.MultiIndex.from_frame(terms[["cell", "cone"]]).isin(sure)]
+    denoised, thresholded = (_render(evidence, t, stimulus_variance) for t in (terms, kept))
+    return weights.reset_index(), denoised, thresholded
+
+
+def _render(evidence: Evidence, terms: pd.DataFrame, scale: float) -> np.ndarray:
+    lattice = evidence.lattice
+    images = np.zeros((evidence.n_cells, lattice.height_px, lattice.width_px, 3), dtype=np.float32)
+    for cell, own in terms.groupby("cell"):
+        image = scale * lattice.render(own["site"].to_numpy(), own["weight"].to_numpy())
+        images[cell] = np.where(np.abs(image) > 1e-7 * np.abs(image).max(), image, 0)  # to compress
+    return images

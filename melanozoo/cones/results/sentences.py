@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from melanozoo.cones.mosaic.lattice import SITES_PER_PIXEL, TYPES, site_centres
-from melanozoo.cones.mosaic.packing import NO_CONE
+from melanozoo.cones.mosaic.lattice import NO_CONE, SITES_PER_PIXEL, TYPES, site_centres
 from melanozoo.cones.options import ESTIMATE
-from melanozoo.cones.results.summaries import claim
+from melanozoo.cones.results.posterior import claim
 from melanozoo.model import FittedModel, estimate
 from melanozoo.phrases import counted, in_prose
 
