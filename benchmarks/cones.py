@@ -43,12 +43,12 @@ def warmed_up(size: Size) -> tuple[Mosaic, Mover]:
 
 def move_rows() -> list[Row]:
     (mosaic, mover), (wide_mosaic, wide_mover) = map(warmed_up, (LARGE, FOUR_TIMES))
-    rng, spent, turns, n_moves = np.random.default_rng(2), np.zeros(2), 6, 5000
-    for _ in range(turns):  # in turns, so that both sizes meet the same load
+    rng, spent, repeats, n_moves = np.random.default_rng(2), np.zeros(2), 6, 5000
+    for _ in range(repeats):  # alternately, so that both sizes meet the same load
         for index, (by, on) in enumerate([(mover, mosaic), (wide_mover, wide_mosaic)]):
             start = time.process_time()
             by.advance(on, n_moves, rng)
-            spent[index] += 1e6 * (time.process_time() - start) / (turns * n_moves)
+            spent[index] += 1e6 * (time.process_time() - start) / (repeats * n_moves)
 
     return [
         Row("one move at four times the area", "CPU microseconds", spent[1], spent[0], "160 x 160"),

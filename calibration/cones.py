@@ -22,8 +22,7 @@ from calibration.runner import run_kept
 from melanozoo.cones.mosaic.evidence import weigh_evidence
 from melanozoo.cones.mosaic.lattice import DEFAULT_COLOURS, TYPES, Lattice
 from melanozoo.cones.recording.scale import measure_scale
-from melanozoo.cones.results.posterior import claim
-from melanozoo.cones.results.sentences import size_px
+from melanozoo.cones.results.posterior import MosaicMetadata, claim
 from melanozoo.cones.simulate import CONE_SD, SIZES, Retina, Size, simulate_retina
 from tests.cones import exact
 
@@ -83,11 +82,11 @@ def _rng(*stream: int) -> np.random.Generator:
 
 def replicate(number: int) -> Rows:
     """One simulated retina. Cones that are alike in every column share a row, with a count."""
-    turn, index = divmod(number, len(REGIMES))
+    cycle, index = divmod(number, len(REGIMES))
     regime, task = list(REGIMES)[index], f"retina-{number}"
     (size, spikes), rng, sizes = REGIMES[regime], _rng(number), dict[str, Any]()
     if regime in (ESTIMATED, GIVEN):
-        size, rng = size.magnified(CONE_SDS[turn % len(CONE_SDS)]), _rng(turn, 1)
+        size, rng = size.magnified(CONE_SDS[cycle % len(CONE_SDS)]), _rng(cycle, 1)
         sizes = {"cone_sd": size.cone_sd, "exclusion": 2.3 * size.cone_sd / CONE_SD}
         sizes = sizes if regime == GIVEN else dict.fromkeys(sizes, "estimate")
     retina = simulate_retina(rng, size, spikes)
@@ -110,7 +109,7 @@ def reported_cones(fit: mz.Fit, retina: Retina) -> pd.DataFrame:
     """cones.csv against the truth. A cone is `real` by the rule that counts it in a draw."""
     cones = fit.definition.tables(fit)["cones"]
     places = cones[["y_px", "x_px"]].to_numpy()
-    held_by = claim(places, retina.positions, size_px(fit, "exclusion"))
+    held_by = claim(places, retina.positions, MosaicMetadata.of(fit).exclusion)
     true_type = np.full(len(cones), "")
     true_type[held_by[held_by >= 0]] = np.array(TYPES)[retina.types[held_by >= 0]]
     return cones.assign(
@@ -122,8 +121,8 @@ def reported_cones(fit: mz.Fit, retina: Retina) -> pd.DataFrame:
 
 def _width(number: int) -> Rows:
     """The estimate alone, which needs no map. Every width meets the first four regimes in turn."""
-    turn, index = divmod(number, len(CONE_SDS))
-    regime, true = list(REGIMES)[turn % 4], CONE_SDS[index]
+    cycle, index = divmod(number, len(CONE_SDS))
+    regime, true = list(REGIMES)[cycle % 4], CONE_SDS[index]
     size, spikes = REGIMES[regime]
     retina = simulate_retina(_rng(number, 2), size.magnified(true), spikes)
     scale = measure_scale(retina.sta, retina.n_spikes, DEFAULT_COLOURS)

@@ -1,13 +1,15 @@
 """Simulated mosaics, ganglion cells and spike-triggered averages."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
+import xarray as xr
 from scipy.spatial import KDTree
 
 from melanozoo.cones.mosaic.lattice import DEFAULT_COLOURS, pixel_profiles
+from melanozoo.model import Simulation
+from melanozoo.options import Option, Options, between, choice, non_negative, positive
 
 CONE_SD = 0.806
 CLOSEST_PX = 2.5
@@ -23,7 +25,7 @@ class Size:
     bits_per_spike: float
     cone_sd: float = CONE_SD
 
-    def magnified(self, cone_sd: float) -> Size:
+    def magnified(self, cone_sd: float) -> Self:
         """The same retina, under pixels in which a cone has this width."""
         height, width = (round(n * cone_sd / self.cone_sd) for n in (self.height_px, self.width_px))
         return replace(self, height_px=height, width_px=width, cone_sd=cone_sd)
@@ -35,6 +37,18 @@ SIZES = {
     "large": Size(160, 160, 324, 2000, 0.055),
 }
 """The last two are the sizes of the two retinas of Sadeghi et al. (2013)."""
+
+SIMULATION_OPTIONS = (
+    Option(
+        "size",
+        "small",
+        choice(*SIZES),
+        "One of tiny, small (21 cells, 26 x 46 px, 124 cones) or large (324, 160 x 160, 2,000).",
+    ),
+    Option("spikes", 20_000, positive, "Spikes of the median cell."),
+    Option("bits_per_spike", None, non_negative, "The signal; by default 0.1, or 0.055 if large."),
+    Option("cone_sd", CONE_SD, between(0.4, 3), "In pixels: the same retina under other pixels."),
+)
 
 
 @dataclass(frozen=True)
@@ -50,6 +64,27 @@ class Retina:
     """[cell, y, x, rgb]: the STAs without noise, for a stimulus of variance 1."""
     sta: np.ndarray
     n_spikes: np.ndarray
+
+
+def simulate_stas(rng: np.random.Generator, options: Options) -> Simulation:
+    size = SIZES[options["size"]].magnified(options["cone_sd"])
+    if options["bits_per_spike"] is not None:
+        size = replace(size, bits_per_spike=options["bits_per_spike"])
+    retina = simulate_retina(rng, size, options["spikes"])
+    arrays = {
+        "sta": retina.sta,
+        "n_spikes": retina.n_spikes.astype(np.int64),
+        "stimulus_variance": np.array(1.0),
+        "colours": DEFAULT_COLOURS,
+    }
+    truth = {
+        "n_cones": ((), size.n_cones),
+        "cone_sd": ((), size.cone_sd),
+        "y_px": ("cone", retina.positions[:, 0]),
+        "x_px": ("cone", retina.positions[:, 1]),
+        "type": ("cone", retina.types),
+    }
+    return Simulation(arrays, xr.Dataset(truth))
 
 
 def simulate_retina(rng: np.random.Generator, size: Size, spikes: float = 20_000) -> Retina:
@@ -115,9 +150,8 @@ def _wire(
 ) -> np.ndarray:
     """[cell, cone]: small midget and large parasol cells, on or off, with weak surrounds."""
     n_parasols = n_cells // 6
-    layers = [(n_cells - n_parasols, 3.2), (n_parasols, 6.5)]
     rows = []
-    for count, radius in layers:
+    for count, radius in (n_cells - n_parasols, 3.2), (n_parasols, 6.5):
         spacing = 0.7 * np.sqrt(extent.prod() / (count + 1))
         for centre in _scatter(rng, count, extent, min(spacing, extent.min() / 2)):
             squared = np.square(positions - centre).sum(axis=1) / radius**2

@@ -32,6 +32,12 @@ def evidence(retina):
 
 
 @pytest.fixture
+def papers_weights(monkeypatch):
+    """Of the default prior, only the activities are left."""
+    monkeypatch.setattr("melanozoo.cones.models.cast.with_local_priors", lambda papers, *_: papers)
+
+
+@pytest.fixture
 def arrays(retina):
     return {"sta": retina.sta.copy(), "n_spikes": retina.n_spikes.copy()}
 

@@ -15,7 +15,7 @@ from tests.cones import reference
 
 SHAPE, CONE_SD, EXCLUSION = (2, 3), 0.5, 1.75
 LOG_ACTIVITY = (-0.5, -1.5, -1.0)
-"""For map_prior=learnt, whose own on so few pixels are nearly the flat prior's."""
+"""Of the prior "given", which has the paper's weights. Those learnt here are nearly flat."""
 CLEAR = 3.5
 """A strength at which the default options find a first map, with nothing set or replaced."""
 
@@ -61,23 +61,24 @@ def exact_means(prior):
     return {name: chance @ value for name, value in quantities(maps, total).items()}
 
 
-def errors(method, draws, prior="learnt", **options):
+def errors(method, draws, prior="given", **options):
     """Each quantity's sampled and exact mean, and the difference in Monte Carlo errors."""
     settings = {"cone_sd": CONE_SD, "exclusion": EXCLUSION, "thin": 20, "method": method}
     run = {"chains": 2, "warmup": 50, "draws": draws, "jobs": 1, "quiet": True}
     if prior == "local":
         fit = mz.fit("cones-cast", faint_stas(CLEAR), **settings, **run, **options)
     else:
-        learnt, options = np.array(LOG_ACTIVITY), {"map_prior": prior, "min_evidence": 0} | options
-        with mock.patch(
-            "melanozoo.cones.inference.sampling.learn_log_activity", return_value=learnt
+        with mock.patch.multiple(
+            "melanozoo.cones.models.cast",
+            with_local_priors=lambda papers, *_: papers,
+            learn_log_activity=lambda *_: np.array(LOG_ACTIVITY),
         ):
-            fit = mz.fit("cones-cast", faint_stas(), **settings, **run, **options)
+            fit = mz.fit("cones-cast", faint_stas(), min_evidence=0, **settings, **run, **options)
     total = fit.group("sample_stats")["total_log_likelihood"].to_numpy()
     return compare(fit.group("mosaics")["site"].to_numpy(), total, prior)
 
 
-def compare(maps, total, prior="learnt"):
+def compare(maps, total, prior="given"):
     rows = {
         name: (value.mean(), exact_means(prior)[name], array_stats.mcse(value.astype(float)))
         for name, value in quantities(maps, total).items()

@@ -53,16 +53,10 @@ def test_a_damaged_checkpoint_starts_the_chain_again(evidence, whole, tmp_path):
     assert_same(record, whole[0])
 
 
-def test_a_checkpoint_of_another_format_is_not_read(evidence, tmp_path, monkeypatch):
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(chain, "CHECKPOINT_SECONDS", 0)
-        patch.setattr(chain, "FORMAT", None)  # as the first release's, which name none
-        run(evidence, tmp_path / "chain.npz", 0.05)
-    assert (tmp_path / "chain.npz").exists()
-    assert chain.read_checkpoint(tmp_path / "chain.npz") is None
-
-
-def test_an_interrupted_fit_resumes_by_itself(arrays, monkeypatch):
+@pytest.mark.parametrize(("is_changed", "chains_run"), [(False, 1), (True, 2)])
+def test_an_interrupted_fit_resumes_under_the_same_code(
+    arrays, monkeypatch, is_changed, chains_run
+):
     settings = {"chains": 2, "warmup": 20, "draws": 10, "jobs": 1, "quiet": True}
     expected = mz.fit("cones-cast", arrays, **settings)
     save, sweep, sweeps = chain._Chain.save, Mover.sweep, []
@@ -74,9 +68,11 @@ def test_an_interrupted_fit_resumes_by_itself(arrays, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(chain._Chain, "save", save_and_stop)
         mz.fit("cones-cast", arrays, **settings)
+    if is_changed:
+        monkeypatch.setattr("melanozoo.fitting.one_fit.code_hash", lambda model: "another")
     monkeypatch.setattr(Mover, "sweep", lambda *given: sweeps.append(given) or sweep(*given))
     resumed = mz.fit("cones-cast", arrays, **settings)
-    assert len(sweeps) == 15 + 10  # the second chain's survey and draws alone
+    assert len(sweeps) == chains_run * (15 + 10)  # a chain's survey and draws
     for group in "posterior", "mosaics", "cones", "weights":
         assert resumed.group(group).identical(expected.group(group))
 

@@ -118,6 +118,7 @@ def test_bad_arrays_get_a_message_that_names_the_cause(arrays, spoil, message):
         ({"roi": "5-2,0-5"}, "TOP-BOTTOM"),
         ({"roi": "-1-5,0-5"}, "TOP-BOTTOM"),
         ({"colours": "1,2,3"}, "nine numbers"),
+        ({"map_prior": "learnt"}, "one of: local, flat"),
         ({"cone_sd": 3}, "does not suit"),
         ({"lag_axis": 1}, "has the shape"),
         ({"rename": {"sta": "stas"}}, "It holds: sta, n_spikes"),

@@ -9,7 +9,6 @@ from melanozoo.cones.inference.search import greedy_search, lazy_search
 from melanozoo.cones.mosaic.evidence import weigh_evidence, weight_priors, with_local_priors
 from melanozoo.cones.mosaic.lattice import Lattice
 from melanozoo.cones.mosaic.state import Mosaic
-from melanozoo.cones.results.posterior import conditional_weights
 from melanozoo.cones.simulate import CONE_SD
 from tests.cones import reference
 
@@ -34,7 +33,7 @@ def test_two_cones_give_the_values_checked_by_quadrature():
     assert Mosaic(evidence).change([], cones.tolist()) == pytest.approx(10.2174259623, abs=1e-9)
     # These are given to seven decimals: allow one unit in the last, then check densely.
     assert evidence.alone[cones] == pytest.approx([7.1733902, 1.3083629], abs=1e-7)
-    _, mean, covariance = next(conditional_weights(evidence, cones))
+    _, mean, covariance = next(evidence.conditional_weights(cones))
     assert mean == pytest.approx([0.8285398, -0.5546751], abs=1e-7)
     w = reference.fields(cones, (6, 6), 0.8)
     *_, alone = next(reference.cell_terms(w, [sta], [400], 0.7))
@@ -123,7 +122,7 @@ def test_lazy_goes_by_evidence_alone(evidence, retina):
 def test_weights_under_the_local_prior_are_the_gaussian_conditional(retina, evidence):
     cones, shape = np.sort(greedy_search(evidence).cones), retina.sta.shape[1:3]
     local = with_local_priors(evidence, cones, retina.sta, 1.0)
-    connected, mean, covariance = next(conditional_weights(local, cones))
+    connected, mean, covariance = next(local.conditional_weights(cones))
     w, n = reference.fields(connected, shape, CONE_SD), retina.n_spikes[0]
     prior = reference.by_cone(weight_priors(evidence, cones), shape)[0][:, connected]
     unit = 1 / (np.sqrt(n) * np.linalg.norm(w, axis=1))

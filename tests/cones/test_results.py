@@ -7,12 +7,10 @@ from scipy.spatial import KDTree
 
 import melanozoo as mz
 from calibration.cones import reported_cones
-from melanozoo.cones.inference import sampling
 from melanozoo.cones.inference.chain import ChainDraws
 from melanozoo.cones.inference.search import Search, greedy_search
 from melanozoo.cones.mosaic.state import Mosaic
 from melanozoo.cones.results import posterior
-from melanozoo.cones.results.posterior import conditional_weights, describe_cells
 from melanozoo.cones.simulate import CONE_SD
 from melanozoo.report.figures import render
 from studies import cones_recovery
@@ -81,8 +79,8 @@ def test_a_cones_probability_type_and_weights_average_over_the_draws(evidence):
     assert found["chain_probability"].to_numpy().tolist() == [[1], [0.5]]
     assert found["type_probability"][cone % 3, 0] == pytest.approx(2 / 3)
 
-    row = describe_cells(evidence, draws, labels, 1.0)[0].iloc[0]
-    given = [list(conditional_weights(evidence, draw))[int(row["cell"])] for draw in draws]
+    row = posterior.describe_cells(evidence, draws, labels, 1.0)[0].iloc[0]
+    given = [list(evidence.conditional_weights(draw))[int(row["cell"])] for draw in draws]
     means, variances = ([part[i].sum() for part in given] for i in (1, 2))
     assert row["weight"] == pytest.approx(np.mean(means))
     assert row["sd"] ** 2 == pytest.approx(np.mean(variances) + np.var(means))
@@ -94,8 +92,8 @@ def test_chains_with_different_maps_are_said_not_to_have_mixed(arrays, fit, monk
         totals = np.random.default_rng(1).normal(size=(2, run.draws)).tolist()
         return [ChainDraws([cones[i:10:2]] * run.draws, totals[i]) for i in (0, 1)]
 
-    monkeypatch.setattr(sampling, "_run_chains", apart)
-    diagnosis = fit(arrays, "mcmc", chains=2, draws=600, map_prior="learnt").diagnose()
+    monkeypatch.setattr("melanozoo.cones.models.cast._run_chains", apart)
+    diagnosis = fit(arrays, "mcmc", chains=2, draws=600, map_prior="flat").diagnose()
     assert failed(diagnosis.sampler_checks) == {"same_map"}
     assert not diagnosis.converged
     assert "have not mixed" in " ".join(str(diagnosis).split())
@@ -110,7 +108,7 @@ def test_a_search_that_left_idle_cones_says_so(arrays, fit, monkeypatch):
                 mosaic.apply([], [cone])
         return search
 
-    monkeypatch.setattr(sampling, "greedy_search", careless)
+    monkeypatch.setattr("melanozoo.cones.models.cast.greedy_search", careless)
     assert "search" in failed(fit(arrays).diagnose().sampler_checks)
 
 

@@ -21,7 +21,7 @@ MOST_ERRORS = 4.0
 
 
 @pytest.mark.parametrize(
-    ("method", "prior"), [("mcmc", "learnt"), ("cast", "learnt"), ("cast", "local")]
+    ("method", "prior"), [("mcmc", "given"), ("cast", "given"), ("cast", "local")]
 )
 def test_draws_match_the_enumerated_posterior(method, prior, monkeypatch):
     monkeypatch.setattr(chain, "REGION_PX", 1)  # several regions, as in a real image
@@ -39,8 +39,8 @@ def test_so_does_the_flat_prior():
     assert exact.errors("mcmc", draws=200, map_prior="flat")["z"].abs().max() > MOST_ERRORS
 
 
-def test_so_does_the_papers_prior_on_weights_in_place_of_the_default():
-    assert exact.errors("mcmc", 100, "local", map_prior="learnt")["z"].abs().max() > MOST_ERRORS
+def test_so_does_the_papers_prior_on_weights_in_place_of_the_default(papers_weights):
+    assert exact.errors("mcmc", 100, "local")["z"].abs().max() > MOST_ERRORS
 
 
 def test_patches_alone_give_the_enumerated_posterior():
@@ -155,14 +155,14 @@ def test_a_forked_push_is_refused(crowded):
     assert mover.pushed(Mosaic(evidence, [pusher, upper, lower]).packing, pusher, 0, 1) == []
 
 
-@pytest.mark.parametrize("prior", ["flat", "learnt"])
-def test_draws_of_the_prior_match_its_enumeration(fit, prior):
+@pytest.mark.parametrize("prior", ["flat", "local"])
+def test_draws_of_the_prior_match_its_enumeration(fit, prior, papers_weights):
     data = exact.faint_stas()
     maps, _, _ = reference.enumerate_posterior(data["sta"], data["n_spikes"], 0.5, 2.3)
     settings = {"cone_sd": 0.5, "min_evidence": 0, "chains": 2, "warmup": 20, "draws": 150}
     result = fit(data, "cast", prior_only=True, map_prior=prior, **settings)
     log_activity = np.array(result.metadata["log_activity"])
-    assert log_activity.any() == (prior == "learnt")
+    assert log_activity.any() == (prior == "local")
     odds = np.exp(np.where(maps >= 0, log_activity[maps % 3], 0).sum(axis=1))
     sizes = (maps >= 0).sum(axis=1)
     mean, variance = np.average(sizes, weights=odds), np.cov(sizes, aweights=odds, ddof=0)

@@ -5,8 +5,6 @@ work it out. The time saved goes to what mixes slowly: cones that come and go, a
 that can only move together.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -164,8 +162,8 @@ def _prospects(
 def _pair_shifts(mover: Mover, reference: Mosaic) -> Iterator[PairShift]:
     """Steps of two neighbours that cost little, and much less than the same steps one by one."""
     cones, lattice = reference.cones, reference.evidence.lattice
-    sites = np.column_stack(lattice.locate(cones)[:2])
-    pairs = KDTree(sites).query_pairs(_PAIR_REACH * lattice.exclusion * SITES_PER_PIXEL)
+    reach = _PAIR_REACH * lattice.exclusion * SITES_PER_PIXEL
+    pairs = KDTree(lattice.sites(cones)).query_pairs(reach)
 
     def change(removed: tuple[int, ...], added: tuple[int, ...]) -> float:
         possible = NO_CONE not in added and reference.packing.has_room(removed, added)

@@ -5,24 +5,22 @@ posterior whatever the weights are. The chance of a level move falls steeply wit
 cones that it heats, so a large image is cut into regions, each with a level of its own.
 """
 
-from __future__ import annotations
-
 import json
 import math
 import time
 import zipfile
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Self
 
 import numpy as np
 
 from melanozoo.cones.inference.adapted_moves import AdaptedMoves, WarmupSurvey, survey
 from melanozoo.cones.inference.moves import Mover, accepts, mend
-from melanozoo.cones.inference.search import lazy_search
+from melanozoo.cones.inference.search import Search, lazy_search
 from melanozoo.cones.mosaic.evidence import Evidence
 from melanozoo.cones.mosaic.lattice import SITES_PER_PIXEL
 from melanozoo.cones.mosaic.state import Mosaic
@@ -47,13 +45,10 @@ class CoupledChains:
         self.slow, self.fast, self.mover = slow, fast, mover
         self.fast_mover = Mover(slow.evidence)
         self._members = _regions(slow.evidence)
+        self.regions = range(len(self._members))
         self.levels = [0] * len(self._members)
         self.weights = np.zeros((len(self._members), n_levels))
         self.visits = np.zeros(n_levels, dtype=int)
-
-    @property
-    def regions(self) -> range:
-        return range(len(self.levels))
 
     def advance(self, n_iterations: int, rng: np.random.Generator, gain: float = 0.0) -> None:
         """An iteration is one move of each chain.
@@ -106,11 +101,8 @@ class CoupledChains:
         of_slow, of_fast = self.group(min(near, key=lambda cone: self._distance(cone, place)))
         if sorted(of_slow) == sorted(of_fast) or len(of_slow) + len(of_fast) > LARGEST_GROUP:
             return
-        self.mover.judged["swap"] += 1
-        change = self.slow.change(of_slow, of_fast) + self.fast.change(of_fast, of_slow)
-        if accepts(change, verdict):
-            self.mover.accepted["swap"] += 1
-            self.slow.apply(of_slow, of_fast)
+        theirs = self.fast.change(of_fast, of_slow)
+        if self.mover.judge("swap", self.slow, of_slow, of_fast, verdict, theirs):
             self.fast.apply(of_fast, of_slow)
 
     def group(self, cone: int, limit: float = LARGEST_GROUP) -> Group:
@@ -149,7 +141,7 @@ def _regions(evidence: Evidence) -> list[list[int]]:
     row_band, column_band = np.arange(n_rows) * down // n_rows, np.arange(n_columns) * across
     region_of_site = (row_band[:, None] * across + column_band // n_columns).ravel()
     members: list[list[int]] = [[] for _ in range(down * across)]
-    for index, (cones, scores, *_) in enumerate(evidence.by_cell(np.flatnonzero(evidence.allowed))):
+    for index, (cones, scores, *_) in enumerate(evidence.by_cell(evidence.support)):
         if len(cones):
             members[region_of_site[cones[np.abs(scores).argmax()] // 3]].append(index)
     return [cells for cells in members if cells]
@@ -187,6 +179,11 @@ class ChainDraws:
     accepted: Counter[str] = field(default_factory=Counter)
     level_visits: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=int))
 
+    @classmethod
+    def of_search(cls, search: Search) -> Self:
+        trace = list(zip(search.seconds, search.log_likelihood, strict=True))
+        return cls([np.sort(np.array(search.cones, dtype=np.int32))], [trace[-1][1]], trace)
+
 
 def run_chain(
     evidence: Evidence,
@@ -211,7 +208,8 @@ def run_chain(
         trace.append((time.process_time() - began, chain.slow.log_likelihood))
     work = np.cumsum([n_iterations + 1 for _, n_iterations in stages])
     for index, (stage, n_iterations) in enumerate(stages[first:], first):
-        chain.rebuild()
+        for mosaic in chain.slow, chain.pair.fast:
+            mosaic.reset(mosaic.cones)
         stage(n_iterations)
         now = time.process_time()
         trace.append((now - began, chain.slow.log_likelihood))
@@ -229,18 +227,16 @@ class _Chain:
         if plan.prior_only:
             self.slow.beta = [0.0] * evidence.n_cells
         self.pair = CoupledChains(self.slow, Mosaic(evidence), self.mover, plan.n_levels)
-        self.tempered = plan.n_levels > 0
         self.seen = WarmupSurvey()
         self.record = ChainDraws(
             judged=self.mover.judged, accepted=self.mover.accepted, level_visits=self.pair.visits
         )
 
     def stages(self) -> Iterator[Stage]:
-        budget = self.plan.warmup
-        if self.tempered:
-            yield from self._tempered_warmup(budget)
+        if self.plan.n_levels:
+            yield from self._tempered_warmup(self.plan.warmup)
         else:
-            yield from [(self._walk, budget // 40)] * 40
+            yield from [(self._walk, self.plan.warmup // 40)] * 40
         if self.plan.draws:
             yield self._settle, 0
         for done in range(0, self.plan.draws, _DRAWS_PER_STAGE):
@@ -310,40 +306,38 @@ class _Chain:
     def _draw(self, n_iterations: int) -> None:
         for _ in range(n_iterations // self.plan.thin):
             self._adapted_moves.advance(self.slow, self.rng)
-            if self.tempered:
+            if self.plan.n_levels:
                 self.pair.advance(self.plan.thin, self.rng)
             else:
                 self._walk(self.plan.thin)
             self.record.draws.append(np.sort(np.array(self.slow.cones, dtype=np.int32)))
             self.record.log_likelihood.append(self.slow.log_likelihood)
 
-    def rebuild(self) -> None:
-        for mosaic in self.slow, self.pair.fast:
-            mosaic.reset(mosaic.cones)
-
     def save(self, path: Path, n_stages: int) -> None:
-        record = self.record
-        state = {
+        """Its folder is named by a hash of the fit and the code, so no other version reads it."""
+        state = vars(self.record) | {
+            "draws": [len(draw) for draw in self.record.draws],
             "n_stages": n_stages,
             "rng": self.rng.bit_generator.state,
             "slow": self.slow.cones,
             "fast": self.pair.fast.cones,
             "seen": asdict(self.seen),
             "levels": self.pair.levels,
-            "weights": self.pair.weights.tolist(),
-            "log_likelihood": record.log_likelihood,
-            "trace": record.trace,
-            "judged": record.judged,
-            "accepted": record.accepted,
-            "level_visits": record.level_visits.tolist(),
+            "weights": self.pair.weights,
         }
-        write_checkpoint(path, state, record.draws)
+        cones = np.concatenate([np.empty(0, dtype=np.int32), *self.record.draws])
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with (unfinished := path.with_suffix(".partial")).open("wb") as file:
+            np.savez(file, state=json.dumps(state, default=np.ndarray.tolist).encode(), cones=cones)
+        unfinished.replace(path)
 
     def restore(self, path: Path) -> int:
-        """The number of stages that were done: 0 without a usable checkpoint."""
-        if (saved := read_checkpoint(path)) is None:
+        """The number of stages that were done: 0 if the checkpoint is absent or damaged."""
+        try:
+            with path.open("rb") as file, np.load(file) as saved:
+                state, cones = json.loads(saved["state"].item()), saved["cones"]
+        except (OSError, EOFError, ValueError, KeyError, zipfile.BadZipFile):
             return 0
-        state, self.record.draws = saved
         self.rng.bit_generator.state = state["rng"]
         self.slow.reset(state["slow"])
         self.pair.fast.reset(state["fast"])
@@ -352,34 +346,9 @@ class _Chain:
             self.pair.set_level(region, level)
         self.pair.weights[:] = state["weights"]
         record = self.record
-        record.log_likelihood = state["log_likelihood"]
-        record.trace = [(seconds, value) for seconds, value in state["trace"]]
+        record.draws = np.split(cones, np.cumsum(state["draws"], dtype=int))[:-1]
+        record.log_likelihood, record.trace = state["log_likelihood"], state["trace"]
         record.judged.update(state["judged"])
         record.accepted.update(state["accepted"])
         record.level_visits[:] = state["level_visits"]
         return state["n_stages"]
-
-
-FORMAT = 3
-"""Raise it when the stages or the target change, so that an older chain starts again."""
-
-
-def write_checkpoint(path: Path, state: Mapping[str, Any], draws: Sequence[np.ndarray]) -> None:
-    text = json.dumps({**state, "format": FORMAT, "sizes": [len(draw) for draw in draws]})
-    cones = np.concatenate([np.empty(0, dtype=np.int32), *draws])
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with (unfinished := path.with_suffix(".partial")).open("wb") as file:
-        np.savez(file, state=np.frombuffer(text.encode(), np.uint8), cones=cones)
-    unfinished.replace(path)
-
-
-def read_checkpoint(path: Path) -> tuple[dict[str, Any], list[np.ndarray]] | None:
-    """The state and the draws, or None if the file is absent, damaged or of another format."""
-    try:
-        with path.open("rb") as file, np.load(file) as saved:
-            state, cones = json.loads(saved["state"].tobytes()), saved["cones"]
-    except (OSError, EOFError, ValueError, KeyError, zipfile.BadZipFile):
-        return None
-    if state.get("format") != FORMAT:
-        return None
-    return state, np.split(cones, np.cumsum(state["sizes"], dtype=int))[:-1]

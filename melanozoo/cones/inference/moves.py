@@ -4,12 +4,10 @@ A proposal that cannot be made (a crowded site, a cone that the prior excludes, 
 back) counts as a rejection, so the chance of choosing each kind of move never varies.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -18,6 +16,7 @@ from melanozoo.cones.mosaic.evidence import Evidence
 from melanozoo.cones.mosaic.lattice import (
     NO_CONE,
     SITES_PER_PIXEL,
+    Lattice,
     Packing,
     Window,
     in_sites,
@@ -29,10 +28,8 @@ SHARES = {"birth": 0.15, "death": 0.05, "recolour": 0.1, "shift": 0.5, "redraw":
 LONGEST_PUSH = 6
 _DOUBTFUL_ODDS = (1e-2, 1e5)
 """Wide on the side of a cone, which looks surer than it is while its neighbours stand aside."""
+_MOST_CANDIDATES = 600
 STEPS = ((0, 1), (1, 0), (0, -1), (-1, 0))
-
-Move = Callable[[Mosaic, float, float, float], None]
-"""Takes the mosaic, two uniform numbers that choose the move, and one that decides it."""
 
 
 class Mover:
@@ -41,15 +38,15 @@ class Mover:
     def __init__(self, evidence: Evidence) -> None:
         lattice = evidence.lattice
         self.n_rows, self.n_columns, _ = lattice.shape
-        self.allowed = evidence.allowed
-        self.support = np.flatnonzero(evidence.allowed)
+        self.allowed, self.support = evidence.allowed, evidence.support
         self.judged: Counter[str] = Counter()
         self.accepted: Counter[str] = Counter()
         self._cone_grid = np.full(lattice.shape, NO_CONE)
         self._cone_grid.flat[self.support] = self.support
         self.window_side = int(lattice.exclusion * SITES_PER_PIXEL / math.sqrt(2)) + 1
         """Of the widest square whose sites all exclude each other."""
-        self._moves: list[Move] = [getattr(self, name) for name in SHARES]
+        self._moves = [getattr(self, name) for name in SHARES]
+        """Each takes the mosaic, two uniform numbers that choose the move, and one that decides."""
         self._limits = np.cumsum(list(SHARES.values()))[:-1]
 
     def advance(self, mosaic: Mosaic, n_moves: int, rng: np.random.Generator) -> None:
@@ -117,13 +114,9 @@ class Mover:
     def sweep(self, mosaic: Mosaic, rng: np.random.Generator, share: float = 1.0) -> list[int]:
         """Redraw a share of the windows of a randomly offset tiling. Returns the cones in doubt."""
         windows = self.tiling(*rng.integers(self.window_side, size=2).tolist())
-        doubtful = [
-            self.redraw_window(mosaic, window, verdict)
-            for window, (chosen, verdict) in zip(
-                windows, rng.random((len(windows), 2)).tolist(), strict=True
-            )
-            if chosen < share
-        ]
+        offers = zip(windows, rng.random((len(windows), 2)).tolist(), strict=True)
+        chosen = [(window, verdict) for window, (which, verdict) in offers if which < share]
+        doubtful = [self.redraw_window(mosaic, *offer) for offer in chosen]
         return [cone for cone in doubtful if cone != NO_CONE]
 
     def tiling(self, down: int, right: int) -> list[Window]:
@@ -183,20 +176,19 @@ class Mover:
         removed: Sequence[int],
         added: Sequence[int],
         verdict: float,
-        log_proposal_ratio: float = 0.0,
-    ) -> None:
+        log_ratio: float = 0.0,
+    ) -> bool:
+        """Make the change if it is accepted. `log_ratio` is what counts besides this target."""
         self.judged[kind] += 1
-        if accepts(mosaic.change(removed, added) + log_proposal_ratio, verdict):
+        if is_accepted := accepts(mosaic.change(removed, added) + log_ratio, verdict):
             self.accepted[kind] += 1
             mosaic.apply(removed, added)
+        return is_accepted
 
 
 def accepts(log_ratio: float, uniform: float) -> bool:
     """Metropolis and Hastings's rule."""
     return log_ratio >= 0 or uniform < math.exp(log_ratio)
-
-
-_MOST_CANDIDATES = 600
 
 
 def mend(mover: Mover, mosaic: Mosaic, rng: np.random.Generator) -> None:
@@ -205,7 +197,7 @@ def mend(mover: Mover, mosaic: Mosaic, rng: np.random.Generator) -> None:
     A bright cone that was split in two, or two that were merged, never look doubtful.
     """
     side = 2 * mover.window_side
-    sites = np.column_stack(mosaic.evidence.lattice.locate(mosaic.cones)[:2])
+    sites = mosaic.evidence.lattice.sites(mosaic.cones)
     pairs = KDTree(sites).query_pairs(side - 1, p=np.inf, output_type="ndarray")
     for row, column in np.vstack([(sites[pairs].sum(axis=1) + 1) // 2, sites]).tolist():
         redraw_patch(mover, mosaic, square(row - side // 2, column - side // 2, side), rng.random())
@@ -226,7 +218,7 @@ def redraw_patch(mover: Mover, mosaic: Mosaic, patch: Window, verdict: float) ->
     candidates, after = mover.open_in(packing, patch), before
     if 0 < len(candidates) <= _MOST_CANDIDATES:
         singly = mosaic.gains(candidates)
-        first, second = _compatible(mosaic, candidates)
+        first, second = _compatible(mosaic.evidence.lattice, candidates)
         paired = singly[first] + singly[second] + interactions(mosaic, candidates, first, second)
         gains = np.concatenate([paired, singly, [0.0]])
         odds = np.exp(gains - gains.max()).cumsum()
@@ -240,9 +232,8 @@ def redraw_patch(mover: Mover, mosaic: Mosaic, patch: Window, verdict: float) ->
     mosaic.apply([], after)
 
 
-def _compatible(mosaic: Mosaic, candidates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _compatible(lattice: Lattice, candidates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The indices of each pair that is far enough apart."""
-    lattice = mosaic.evidence.lattice
     row, column, _ = (each.astype(np.int32) for each in lattice.locate(candidates))
     radius = in_sites(lattice.exclusion)
     apart = (row[:, None] - row) ** 2 + (column[:, None] - column) ** 2 > radius**2
@@ -257,19 +248,17 @@ def interactions(
     total = np.zeros(len(first))
     if not len(first):
         return total
-    lattice = mosaic.evidence.lattice
+    evidence, lattice = mosaic.evidence, mosaic.evidence.lattice
     rows, columns = np.divmod(candidates, lattice.row_length)
     shared = lattice.row_overlap[rows[first], rows[second]]
     shared *= lattice.column_overlap[columns[first], columns[second]]
-    evidence = mosaic.evidence
     owner, entries = evidence.connections(candidates)
-    indices, scores, ridges = (
-        a[entries] for a in (evidence.cells, evidence.scores, evidence.ridges)
-    )
+    indices = evidence.cells[entries]
     for index in np.unique(indices).tolist():
         cell, own = mosaic.cells[index], indices == index
         score, ridge = np.zeros((2, len(candidates)))
-        score[owner[own]], ridge[owner[own]] = scores[own], ridges[own]
+        score[owner[own]] = evidence.scores[entries[own]]
+        ridge[owner[own]] = evidence.ridges[entries[own]]
         both = np.flatnonzero(score[first] * score[second])
         if not len(both):
             continue

@@ -1,16 +1,16 @@
 """The two greedy searches. Each returns its cones in the order that it placed them."""
 
-from __future__ import annotations
-
 import time
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from melanozoo.cones.mosaic.evidence import Evidence
-from melanozoo.cones.mosaic.lattice import SITES_PER_PIXEL, Packing
+from melanozoo.cones.mosaic.evidence import Connections, Evidence
+from melanozoo.cones.mosaic.lattice import SITES_PER_PIXEL, Packing, square
 from melanozoo.cones.mosaic.state import DEGENERATE, Cell, Mosaic
 
+SEARCHES = ("lazy", "greedy")
+METHODS = (*SEARCHES, "mcmc", "cast")
 _CHUNK = 4096
 
 
@@ -35,7 +35,7 @@ def lazy_search(evidence: Evidence, rng: np.random.Generator | None = None) -> S
     With `rng` the order is shaken, so that chains begin from different maps.
     """
     search, mosaic, closed = Search(), Mosaic(evidence), Packing(evidence.lattice)
-    support = np.flatnonzero(evidence.allowed)
+    support = evidence.support
     rank = evidence.alone[support] * (1.0 if rng is None else rng.random(len(support)))
     order = support[np.argsort(-rank, kind="stable")]
     for start in range(0, len(order), _CHUNK):
@@ -54,8 +54,7 @@ def greedy_search(evidence: Evidence) -> Search:
     """Place the cone that raises the likelihood most, until none does. For the paper's prior."""
     search, mosaic = Search(), Mosaic(evidence)
     packing = mosaic.packing
-    members = evidence.by_cell(np.flatnonzero(evidence.allowed))
-    prospects = [_Prospects(links.cones, links.scores) for links in members]
+    prospects = [_Prospects(links) for links in evidence.by_cell(evidence.support)]
     gain = np.where(evidence.allowed, evidence.alone, -np.inf)
     gain_grid = gain.reshape(evidence.lattice.shape)
     reach = int(SITES_PER_PIXEL * evidence.lattice.exclusion) + 1
@@ -63,10 +62,10 @@ def greedy_search(evidence: Evidence) -> Search:
         search.record(cone, float(gain[cone]))
         mosaic.apply([], [cone])
         row, column = packing.site(cone)
-        near = np.s_[max(row - reach, 0) : row + reach, max(column - reach, 0) : column + reach]
+        near = square(row - reach, column - reach, 2 * reach)
         gain_grid[near][packing.crowd[near] > 0] = -np.inf
         for index in evidence.cells[evidence.starts[cone] : evidence.starts[cone + 1]].tolist():
-            prospects[index].account_for(mosaic.states[index], cone, gain)
+            prospects[index].account_for(mosaic.cells[index], cone, gain)
     return search
 
 
@@ -82,8 +81,9 @@ def rescored(search: Search, evidence: Evidence) -> Search:
 class _Prospects:
     """The cones that one cell might yet get, each with what its present cones leave of it."""
 
-    def __init__(self, cones: np.ndarray, scores: np.ndarray) -> None:
-        self.cones, self.residual, self.novelty = cones, scores, np.ones(len(cones))
+    def __init__(self, links: Connections) -> None:
+        self.cones, self.residual = links.cones, links.scores
+        self.novelty = np.ones(len(links.cones))
 
     def account_for(self, cell: Cell, newest: int, gain: np.ndarray) -> None:
         """One step of Gram and Schmidt against the cell's newest cone; updates `gain`."""

@@ -1,38 +1,118 @@
 """`cones-cast`: the places and types of cones, from the STAs of the ganglion cells they feed."""
 
-from __future__ import annotations
-
-import dataclasses
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 
-from melanozoo.cones.inference.sampling import sample_mosaic
-from melanozoo.cones.mosaic.lattice import DEFAULT_COLOURS, TYPES
-from melanozoo.cones.options import OPTIONS, SIMULATION_OPTIONS
+from melanozoo.cones.inference.chain import N_LEVELS, ChainDraws, ChainPlan, run_chain
+from melanozoo.cones.inference.search import METHODS, SEARCHES, greedy_search, lazy_search, rescored
+from melanozoo.cones.mosaic.evidence import (
+    Evidence,
+    learn_log_activity,
+    weigh_evidence,
+    with_local_priors,
+)
+from melanozoo.cones.recording.movie import MOST_LAGS
 from melanozoo.cones.recording.reading import Arrays, read_arrays
-from melanozoo.cones.recording.stas import StaSet, prepare_stas
+from melanozoo.cones.recording.stas import ESTIMATE, StaSet, prepare_stas
 from melanozoo.cones.results.checks import model_checks, sampler_checks
 from melanozoo.cones.results.plots import PLOTS
+from melanozoo.cones.results.posterior import MosaicPosterior, cone_tables, upgrade_fit
 from melanozoo.cones.results.sentences import findings_text, methods_text
-from melanozoo.cones.simulate import SIZES, simulate_retina
+from melanozoo.cones.simulate import CONE_SD, SIMULATION_OPTIONS, simulate_stas
+from melanozoo.engines.workers import run_chains
 from melanozoo.errors import InputError
 from melanozoo.io import Column
-from melanozoo.model import (
-    Check,
-    Citation,
-    FittedModel,
-    Priors,
-    Run,
-    Simulation,
-    Toy,
-    Variable,
-    ZooModel,
+from melanozoo.model import Citation, Priors, Run, Toy, Variable, ZooModel
+from melanozoo.options import Option, Options, choice, integer, non_negative, number, positive, text
+
+_FEWEST_CONES_PLANNED_FOR = 20
+_CONES_PER_ITERATION = 2
+
+
+def _pixels(value: Any) -> float | str:
+    if str(value).strip().lower() == ESTIMATE:
+        return ESTIMATE
+    try:
+        return positive(value)
+    except ValueError:
+        raise ValueError(f"a number of pixels above 0, or {ESTIMATE}") from None
+
+
+def _numbers(value: Any, separators: str, count: int, expected: str) -> list[float]:
+    try:
+        items = re.findall(f"[^{separators}]+", value) if isinstance(value, str) else value
+        numbers = [number(item) for item in np.ravel(items)]
+    except ValueError:
+        numbers = []
+    if len(numbers) != count:
+        raise ValueError(expected)
+    return numbers
+
+
+def _colours(value: Any) -> list[float]:
+    expected = "nine numbers: the red, green and blue sensitivities of L, then M, then S cones"
+    return _numbers(value, r",;\s\[\]", 9, expected)
+
+
+def _roi(value: Any) -> list[int]:
+    expected = "whole pixels from 0 as TOP-BOTTOM,LEFT-RIGHT, such as 10-36,0-46"
+    if isinstance(value, str) and re.search(r"(^|[,:-])\s*-", value):
+        raise ValueError(expected)
+    top, bottom, left, right = edges = _numbers(value, r",:\s-", 4, expected)
+    if not (0 <= top < bottom and 0 <= left < right and all(e.is_integer() for e in edges)):
+        raise ValueError(expected)
+    return [int(edge) for edge in edges]
+
+
+OPTIONS = (
+    Option(
+        "method", "cast", choice(*METHODS), "For one map, lazy or greedy; for draws, mcmc or cast."
+    ),
+    Option("cone_sd", CONE_SD, _pixels, "Width (sd) of a cone's field, in pixels; or estimate."),
+    Option("exclusion", 2.3, _pixels, "No two cones are this close, in pixels; or estimate."),
+    Option(
+        "colours",
+        None,
+        _colours,
+        "Sensitivity of L, M and S cones to red, green and blue: nine numbers, row by row. "
+        "By default the file's, or a CRT's.",
+    ),
+    Option("roi", None, _roi, "Pixels to fit, as TOP-BOTTOM,LEFT-RIGHT from 0, ends left out."),
+    Option(
+        "stimulus_variance", None, positive, "Of one pixel's colour; by default the file's or 1."
+    ),
+    Option("lag_axis", None, integer(1, 4), "Which axis of a five-axis sta is time, from 0."),
+    Option(
+        "stimulus", None, text, "The movie's file (.npy, .npz, .mat), if apart from the spikes."
+    ),
+    Option("lags", None, integer(1, MOST_LAGS), "Frames of a movie to average; by default 0.25 s."),
+    Option(
+        "min_evidence",
+        None,
+        non_negative,
+        "The evidence, in nats, that a cone must have on its own. By default what noise seldom "
+        "reaches, or under map_prior=local none; 0 is the paper's rule.",
+    ),
+    Option(
+        "map_prior",
+        "local",
+        choice("local", "flat"),
+        "The prior of mcmc and cast. local learns from the greedy map how readily a gap holds a "
+        "cone, and how bright one would be there. flat is the paper's, and overstates doubtful "
+        "cones.",
+    ),
+    Option(
+        "thin",
+        None,
+        integer(1),
+        "Iterations for each draw; by default one for each cone in warm-up, then half as many.",
+    ),
+    Option("levels", 7, integer(2, N_LEVELS), "Levels of the ladder that cast's fast chain uses."),
 )
-from melanozoo.options import Options
 
 
 class ConesCast(ZooModel[StaSet]):
@@ -84,6 +164,14 @@ class ConesCast(ZooModel[StaSet]):
     warmup = 500
     draws = 800  # cones that touch move slowly, so only about a third of these are effective
 
+    check = staticmethod(model_checks)
+    check_sampler = staticmethod(sampler_checks)
+    findings = staticmethod(findings_text)
+    methods = staticmethod(methods_text)
+    tables = staticmethod(cone_tables)
+    upgrade = staticmethod(upgrade_fit)
+    simulate = staticmethod(simulate_stas)
+
     def read(
         self, source: Any, options: Options, rename: Mapping[str, str], where: Options
     ) -> Arrays:
@@ -97,56 +185,58 @@ class ConesCast(ZooModel[StaSet]):
     def prepare(self, table: Arrays, options: Options) -> StaSet:
         return prepare_stas(table, options)
 
-    def sample(self, data: StaSet, priors: Priors, run: Run) -> xr.DataTree:
-        return sample_mosaic(data, run)
+    def posterior(self, data: StaSet, priors: Priors, run: Run) -> MosaicPosterior:
+        options, method = data.options, data.options["method"]
+        if run.prior_only and method in SEARCHES:
+            raise InputError(f"method={method} does not sample a prior.", "Use method=mcmc.")
+        stas = data.sta, data.effective_spikes, data.stimulus_variance
+        evidence = papers = weigh_evidence(data.lattice, *stas, options["min_evidence"])
+        searches = {"lazy": lazy_search(papers)}
+        if method != "lazy":
+            searches["greedy"] = greedy_search(papers)
+        plan = _plan(options, run, len(searches["lazy"].cones))
+        sampled = {}
+        if method not in SEARCHES and papers.allowed.any():
+            evidence = _under_map_prior(papers, searches["greedy"].cones, data)
+            searches = {name: rescored(search, evidence) for name, search in searches.items()}
+            sampled[method] = _run_chains(evidence, plan, run)
+            if plan.n_levels:  # for the plot that compares the methods
+                plain = ChainPlan(0, plan.warmup // 2, 0, plan.thin)
+                saved = run.checkpoints and run.checkpoints / "comparison.npz"
+                sampled["mcmc"] = [run_chain(evidence, plain, run.rng(0), checkpoint=saved)]
+        runs = {name: [ChainDraws.of_search(search)] for name, search in searches.items()} | sampled
+        return MosaicPosterior(self.variables, data, priors, run, papers, evidence, runs, plan.thin)
 
-    def check(self, fit: FittedModel) -> Sequence[Check]:
-        return model_checks(fit)
 
-    def check_sampler(self, fit: FittedModel) -> Sequence[Check]:
-        return sampler_checks(fit)
+def _under_map_prior(papers: Evidence, greedy: list[int], data: StaSet) -> Evidence:
+    """The target that the chains sample."""
+    if data.options["map_prior"] == "flat":
+        return papers
+    evidence = with_local_priors(papers, greedy, data.sta, data.stimulus_variance)
+    if data.options["min_evidence"] is not None:
+        evidence = replace(evidence, allowed=evidence.allowed & papers.allowed)
+    return replace(evidence, log_activity=tuple(learn_log_activity(data.lattice, greedy).tolist()))
 
-    def findings(self, fit: FittedModel) -> list[str]:
-        return findings_text(fit)
 
-    def methods(self, fit: FittedModel) -> str:
-        return methods_text(fit)
+def _plan(options: Options, run: Run, n_cones: int) -> ChainPlan:
+    """Draws need fewer iterations than the warm-up, because guided moves do most of their work."""
+    n_cones = max(n_cones, _FEWEST_CONES_PLANNED_FOR)
+    return ChainPlan(
+        n_levels=options["levels"] if options["method"] == "cast" and not run.prior_only else 0,
+        warmup=run.warmup * (options["thin"] or n_cones),
+        draws=run.draws,
+        thin=options["thin"] or n_cones // _CONES_PER_ITERATION,
+        prior_only=run.prior_only,
+    )
 
-    def tables(self, fit: FittedModel) -> Mapping[str, pd.DataFrame]:
-        found = fit.group("cones")
-        chances = found["type_probability"].to_numpy()
-        cones = found[["y_px", "x_px", "probability"]].to_dataframe().reset_index(drop=True)
-        cones.insert(2, "type", np.array(TYPES)[chances.argmax(axis=0)])
-        details = found[["y_sd_px", "x_sd_px", "evidence"]].to_dataframe().reset_index()
-        for name, chance in zip(TYPES, chances, strict=True):
-            details[f"p_{name}"] = chance
-        details["chain_range"] = np.ptp(found["chain_probability"].to_numpy(), axis=0)
-        weights = fit.group("weights").to_dataframe().reset_index(drop=True)
-        return {
-            "cones": cones.round(4),
-            "cone_details": details.round(4),
-            "weights": weights[["cell", "cone", "weight", "sd", "connected"]],
-        }
 
-    def simulate(self, rng: np.random.Generator, options: Options) -> Simulation:
-        size = SIZES[options["size"]].magnified(options["cone_sd"])
-        if options["bits_per_spike"] is not None:
-            size = dataclasses.replace(size, bits_per_spike=options["bits_per_spike"])
-        retina = simulate_retina(rng, size, options["spikes"])
-        arrays = {
-            "sta": retina.sta,
-            "n_spikes": retina.n_spikes.astype(np.int64),
-            "stimulus_variance": np.array(1.0),
-            "colours": DEFAULT_COLOURS,
-        }
-        truth = {
-            "n_cones": ((), size.n_cones),
-            "cone_sd": ((), size.cone_sd),
-            "y_px": ("cone", retina.positions[:, 0]),
-            "x_px": ("cone", retina.positions[:, 1]),
-            "type": ("cone", retina.types),
-        }
-        return Simulation(arrays, xr.Dataset(truth))
+def _run_chains(evidence: Evidence, plan: ChainPlan, run: Run) -> list[ChainDraws]:
+    folder = run.checkpoints
+
+    def chain(index: int, rng: np.random.Generator, report: Callable[[float], None]) -> ChainDraws:
+        return run_chain(evidence, plan, rng, report, folder and folder / f"chain{index}.npz")
+
+    return run_chains(chain, run)
 
 
 MODEL = ConesCast()

@@ -9,8 +9,6 @@ A cone with receptive field w has the score sqrt(kappa) w.y / |w|, a standard no
 the STA is noise. It connects to the cell where score^2 > penalty.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -69,6 +67,11 @@ class Evidence:
         return len(self.n_spikes)
 
     @property
+    def support(self) -> np.ndarray:
+        """The allowed cones."""
+        return np.flatnonzero(self.allowed)
+
+    @property
     def nats_per_bit(self) -> float:
         """A log likelihood over this is in bits per spike."""
         return float(np.log(2) * self.n_spikes.sum())
@@ -102,6 +105,15 @@ class Evidence:
             total -= np.linalg.slogdet(gram)[1] if ridges.any() else 0.0
         return 0.5 * float(total)
 
+    def conditional_weights(self, cones: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+        """For each cell: its cones, and the mean and covariance of its weights on them."""
+        lengths = np.zeros(len(self.alone))
+        lengths[cones] = self.lattice.lengths(cones)
+        for links, precision in zip(self.by_cell(cones), self.precision, strict=True):
+            inverse = np.linalg.inv(self.lattice.gram(links.cones) + np.diag(links.ridges))
+            scale = 1 / (np.sqrt(precision) * lengths[links.cones])
+            yield links.cones, scale * (inverse @ links.scores), inverse * np.outer(scale, scale)
+
 
 def weigh_evidence(
     lattice: Lattice,
@@ -117,20 +129,19 @@ def weigh_evidence(
     penalty = np.log(precision / prior_precision)
 
     def connect(image: np.ndarray, scale: float, cost: float) -> Connections:
-        scores = score_cones(lattice, image, scale).ravel()
+        scores = _score_cones(lattice, image, scale).ravel()
         cones = np.flatnonzero(np.abs(scores) > np.sqrt(cost))
-        return Connections(
-            cones, scores[cones], *(np.broadcast_to(v, len(cones)) for v in (0.0, cost))
-        )
+        ridges, prices = (np.broadcast_to(value, len(cones)) for value in (0.0, cost))
+        return Connections(cones, scores[cones], ridges, prices)
 
     links = map(connect, sta, n_spikes / np.sqrt(precision), penalty)
-    evidence = gather(lattice, n_spikes, precision, links)
+    evidence = _gather(lattice, n_spikes, precision, links)
     if floor is None:
         floor = _noise_floor(lattice, evidence.alone.reshape(lattice.shape).max(axis=2), penalty)
     return replace(evidence, allowed=evidence.alone > floor, floor=floor)
 
 
-def score_cones(lattice: Lattice, image: np.ndarray, scale: float) -> np.ndarray:
+def _score_cones(lattice: Lattice, image: np.ndarray, scale: float) -> np.ndarray:
     """[row, column, type]: the product of an image with each cone's field, of length `scale`."""
     along_y, along_x = lattice.bands
     by_type = (image @ (scale * lattice.colours.T)).transpose(1, 0, 2)
@@ -139,11 +150,8 @@ def score_cones(lattice: Lattice, image: np.ndarray, scale: float) -> np.ndarray
     return np.concatenate([block @ by_column[px] for px, block in along_y]).reshape(lattice.shape)
 
 
-def gather(
-    lattice: Lattice,
-    n_spikes: np.ndarray,
-    precision: np.ndarray,
-    links: Iterable[Connections],
+def _gather(
+    lattice: Lattice, n_spikes: np.ndarray, precision: np.ndarray, links: Iterable[Connections]
 ) -> Evidence:
     """Sort each cell's connections by cone. Every cone that has one is allowed."""
     alone = np.zeros(np.prod(lattice.shape))
@@ -220,43 +228,41 @@ _SEEN_POWER = 10.0
 
 
 def with_local_priors(
-    first: Evidence, cones: Sequence[int], sta: np.ndarray, stimulus_variance: float
+    papers: Evidence, cones: Sequence[int], sta: np.ndarray, stimulus_variance: float
 ) -> Evidence:
-    """The evidence under priors that are learnt from these cones, as `first` weighs them.
+    """The evidence under priors that are learnt from these cones, as `papers` weighs them.
 
     The paper gives every weight one wide prior, and connects a cell only where its STA stands out.
     So a faint cone pays as much as a bright one and is doubted too much, and its type decides which
     cells it has. Here a weight's prior comes from the same cell's weights on the neighbouring
     cones: one at the rim of a field is expected to be faint, and one at the middle bright.
     """
-    lattice, precision = first.lattice, first.n_spikes * stimulus_variance
+    lattice, precision = papers.lattice, papers.n_spikes * stimulus_variance
     power = np.zeros(lattice.shape[:2])
 
     def links() -> Iterator[Connections]:
-        scales = first.n_spikes / np.sqrt(precision)
-        for image, scale, prior in zip(sta, scales, weight_priors(first, cones), strict=True):
-            sites, mean, variance = prior
+        scales = papers.n_spikes / np.sqrt(precision)
+        priors = weight_priors(papers, cones)
+        for image, scale, (sites, mean, variance) in zip(sta, scales, priors, strict=True):
             power.flat[sites] += mean**2 + variance
             reached = (len(TYPES) * sites[:, None] + np.arange(len(TYPES))).ravel()
             mean, ridge = mean.repeat(len(TYPES)), 1 / variance.repeat(len(TYPES))
-            scores = score_cones(lattice, image, scale).ravel()[reached]
-            yield Connections(
-                reached, scores + ridge * mean, ridge, ridge * mean**2 - np.log(ridge)
-            )
+            scores = _score_cones(lattice, image, scale).ravel()[reached]
+            prices = ridge * mean**2 - np.log(ridge)
+            yield Connections(reached, scores + ridge * mean, ridge, prices)
 
-    evidence = gather(lattice, first.n_spikes, precision, links())
-    return replace(evidence, floor=first.floor, seen=power.ravel() > _SEEN_POWER)
+    evidence = _gather(lattice, papers.n_spikes, precision, links())
+    return replace(evidence, floor=papers.floor, seen=power.ravel() > _SEEN_POWER)
 
 
-def weight_priors(first: Evidence, cones: Sequence[int]) -> Iterator[tuple[np.ndarray, ...]]:
+def weight_priors(papers: Evidence, cones: Sequence[int]) -> Iterator[tuple[np.ndarray, ...]]:
     """For each cell: the sites that it connects to, and its weight's mean and variance at each."""
-    lattice, ordered = first.lattice, np.sort(cones)
+    lattice, ordered = papers.lattice, np.sort(cones)
     around = _Neighbourhoods(lattice, ordered)
-    for own in first.by_cell(ordered):
+    for own in papers.by_cell(ordered):
         weights = np.zeros(len(ordered))
-        weights[ordered.searchsorted(own.cones)] = np.linalg.solve(
-            lattice.gram(own.cones), own.scores
-        )
+        fitted = np.linalg.solve(lattice.gram(own.cones), own.scores)
+        weights[ordered.searchsorted(own.cones)] = fitted
         mean, square = around.average(weights), around.average(weights**2)
         variance = square - mean**2 + (_SCATTER * mean) ** 2
         # A first map lacks the faint cones, so where neighbours disagree their mean is too high.
@@ -273,7 +279,7 @@ class _Neighbourhoods:
 
     def __init__(self, lattice: Lattice, cones: np.ndarray) -> None:
         self._shape = lattice.shape[:2]
-        self._sites = np.column_stack(lattice.locate(cones)[:2])
+        self._sites = lattice.sites(cones)
         tree = KDTree(self._sites)
         apart = np.median(tree.query(self._sites, k=[2])[0])  # infinite for a lone cone
         spacing = min(apart, 2 * SITES_PER_PIXEL * lattice.exclusion)

@@ -5,8 +5,6 @@ than the pixels. Its receptive field is separable in y, x and colour, so the ove
 is a product of entries in small tables and no receptive field is ever built to find it.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,6 +15,7 @@ from scipy.special import ndtr
 
 SITES_PER_PIXEL = 4
 TYPES = ("L", "M", "S")
+NO_CONE = -1
 _SITES_PER_BAND = 32
 _NEGLIGIBLE = 1e-18  # below rounding error; left in, it breeds slow subnormal numbers
 
@@ -99,9 +98,13 @@ class Lattice:
         row, column, kind = np.unravel_index(np.asarray(cones, dtype=np.intp), self.shape)
         return row, column, kind
 
+    def sites(self, cones: ArrayLike) -> np.ndarray:
+        """[cone, (row, column)]"""
+        return np.column_stack(self.locate(cones)[:2])
+
     def positions(self, cones: ArrayLike) -> np.ndarray:
         """[cone, (y, x)], in pixels."""
-        return site_centres(np.column_stack(self.locate(cones)[:2]))
+        return site_centres(self.sites(cones))
 
     def gram(self, cones: np.ndarray) -> np.ndarray:
         """The overlaps of the cones' receptive fields, each scaled to unit length."""
@@ -139,8 +142,6 @@ def _cosines(profiles: np.ndarray) -> np.ndarray:
     return np.where(np.abs(cosines) < _NEGLIGIBLE, 0.0, cosines)
 
 
-NO_CONE = -1
-
 Window = tuple[slice, slice]
 """Rows and columns of the lattice."""
 
@@ -153,12 +154,12 @@ class Packing:
     """A set of cones, with grids that answer questions about a neighbourhood at once."""
 
     def __init__(self, lattice: Lattice, cones: Iterable[int] = ()) -> None:
-        self.n_rows, self.n_columns, _ = lattice.shape
+        n_rows, self.n_columns, _ = lattice.shape
         self._disc = disc(lattice.exclusion).astype(np.int8)
         self._span = len(self._disc)
         reach = self._span // 2
-        padded = (self.n_rows + 2 * reach, self.n_columns + 2 * reach)
-        inside = np.s_[reach : reach + self.n_rows, reach : reach + self.n_columns]
+        padded = (n_rows + 2 * reach, self.n_columns + 2 * reach)
+        inside = np.s_[reach : reach + n_rows, reach : reach + self.n_columns]
         self._crowd = np.zeros(padded, dtype=np.int8)
         self._standing = np.zeros(padded, dtype=np.int32)
         self.crowd = self._crowd[inside]

@@ -1,9 +1,8 @@
 """The state of a chain: a set of cones and its running, perhaps tempered, log likelihood."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,6 +17,7 @@ Connection = tuple[int, float, float, float]
 DEGENERATE = 1e-8
 """A cone with less than this outside the span of the others has no proper weight prior."""
 _SPARE_SLOTS = 4
+_REMEMBERED_CONES = 50_000
 
 
 class Cell:
@@ -123,21 +123,18 @@ class Cell:
         self.columns = np.concatenate([self.columns, unused])
         self.free.extend(range(size, size + _SPARE_SLOTS))
 
-    def _copy(self) -> Cell:
-        twin = Cell.__new__(Cell)
-        twin.lattice, twin.explained, twin.table = self.lattice, self.explained, self.table.copy()
+    def _copy(self) -> Self:
+        twin = object.__new__(type(self))
+        twin.lattice, twin.explained, twin.cost = self.lattice, self.explained, self.cost
+        twin.table = self.table.copy()
         twin.rows, twin.columns = self.rows.copy(), self.columns.copy()
         twin.slots, twin.free = self.slots.copy(), self.free.copy()
-        twin.cost = self.cost
         return twin
 
 
 def _cost(connection: Connection, novelty: float) -> float:
     _, _, ridge, price = connection
     return price + math.log(novelty) if ridge else price
-
-
-_REMEMBERED_CONES = 50_000
 
 
 class Mosaic:
@@ -243,9 +240,8 @@ class Mosaic:
             own = slice(evidence.starts.item(cone), evidence.starts.item(cone + 1))
             columns = evidence.cells, evidence.scores, evidence.ridges, evidence.prices
             rows = zip(*(column[own].tolist() for column in columns), strict=True)
-            links = self._links[cone] = [
-                (i, (cone, z, ridge, price)) for i, z, ridge, price in rows
-            ]
+            links = [(i, (cone, z, ridge, price)) for i, z, ridge, price in rows]
+            self._links[cone] = links
         return links
 
 

@@ -1,7 +1,5 @@
 """Spike-triggered averages from spike times and a movie, which is read a stretch at a time."""
 
-from __future__ import annotations
-
 import math
 import zipfile
 from collections.abc import Callable, Iterator, Mapping

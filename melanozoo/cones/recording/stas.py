@@ -1,7 +1,5 @@
 """Checked spike-triggered averages: one spatial image for each cell that spiked."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -9,13 +7,13 @@ import numpy as np
 from scipy import ndimage, special
 
 from melanozoo.cones.mosaic.lattice import DEFAULT_COLOURS, Lattice, unit_rows
-from melanozoo.cones.options import ESTIMATE
 from melanozoo.cones.recording.reading import Arrays, region_of
 from melanozoo.cones.recording.scale import Scale, measure_scale
 from melanozoo.errors import InputError
 from melanozoo.options import Options
 from melanozoo.phrases import in_prose
 
+ESTIMATE = "estimate"
 _FEWEST_VALUES = 300
 _NOISIEST = 8.0
 _MOST_LISTED = 30
@@ -76,7 +74,14 @@ def prepare_stas(arrays: Arrays, options: Options) -> StaSet:
     effective = n_spikes / np.where(noisy, ratios, 1)
     scale = None
     if ESTIMATE in (options["cone_sd"], options["exclusion"]):
-        scale = _measured_scale(images, effective / variance, colours, source)
+        scale = measure_scale(images, effective / variance, colours)
+        if scale is None:
+            raise InputError(
+                f"{source}: too few cones stand out from the noise to estimate their size and "
+                "spacing.",
+                "Give cone_sd and exclusion in pixels, or a wider roi. If a pixel is wider than "
+                "the cones' spacing, they cannot be told apart.",
+            )
     return StaSet(
         sta=images,
         n_spikes=n_spikes,
@@ -84,7 +89,7 @@ def prepare_stas(arrays: Arrays, options: Options) -> StaSet:
         cells=names[cells],
         origin=(top, left),
         stimulus_variance=variance,
-        lattice=_lattice(images.shape, colours, options, scale, notes),
+        lattice=Lattice(images.shape[1], images.shape[2], *_sizes(options, scale, notes), colours),
         scale=scale,
         noise_ratio=typical,
         options=options,
@@ -113,18 +118,14 @@ def _standard_axes(
     sta: np.ndarray, lag_axis: int | None, source: str, notes: list[str]
 ) -> np.ndarray:
     """A view with the axes [cell, lag, y, x, rgb]."""
-    wrong = InputError(
-        f"{source}: sta has the shape {list(sta.shape)}.",
-        "It must be [cell, y, x, rgb] with three colours, or that with one more axis for the lag: "
-        "[cell, lag, y, x, rgb], [cell, y, x, rgb, lag], or as --set lag_axis says.",
-    )
+    shape = list(sta.shape)
     if sta.ndim == 4 and lag_axis is None:
         sta = sta[:, None]
     elif sta.ndim == 5:
         if lag_axis is None and sta.shape[3] == sta.shape[4] == 3:
             raise InputError(
-                f"{source}: sta has the shape {list(sta.shape)}, so either of its last two axes "
-                "could be the colour.",
+                f"{source}: sta has the shape {shape}, so either of its last two axes could be "
+                "the colour.",
                 "Say which axis is the lag, as in --set lag_axis=4.",
             )
         lag_axis = lag_axis or (1 if sta.shape[4] == 3 else 4)
@@ -134,7 +135,11 @@ def _standard_axes(
             "each cell's STA was projected on its own time course."
         )
     if sta.ndim != 5 or sta.shape[4] != 3 or sta.size == 0:
-        raise wrong
+        raise InputError(
+            f"{source}: sta has the shape {shape}.",
+            "It must be [cell, y, x, rgb] with three colours, or that with one more axis for the "
+            "lag: [cell, lag, y, x, rgb], [cell, y, x, rgb, lag], or as --set lag_axis says.",
+        )
     return sta
 
 
@@ -188,10 +193,8 @@ def _images(sta: np.ndarray, cells: np.ndarray, notes: list[str], listed: Lister
         return sta[cells, 0].astype(dtype, copy=False)
     images, borrowed = project_on_time_courses([sta[cell] for cell in cells])
     if borrowed.any():
-        notes.append(
-            "Cells with no clear time course were given that of the others "
-            f"{listed(cells[borrowed])}"
-        )
+        which = listed(cells[borrowed])
+        notes.append(f"Cells with no clear time course were given that of the others {which}")
     return np.array(images, dtype=dtype)
 
 
@@ -224,25 +227,7 @@ def _stimulus_variance(arrays: Arrays) -> float:
     return float(variance.item())
 
 
-def _measured_scale(
-    sta: np.ndarray, precisions: np.ndarray, colours: np.ndarray, source: str
-) -> Scale:
-    if (scale := measure_scale(sta, precisions, colours)) is None:
-        raise InputError(
-            f"{source}: too few cones stand out from the noise to estimate their size and spacing.",
-            "Give cone_sd and exclusion in pixels, or a wider roi. If a pixel is wider than the "
-            "cones' spacing, they cannot be told apart.",
-        )
-    return scale
-
-
-def _lattice(
-    shape: tuple[int, ...],
-    colours: np.ndarray,
-    options: Options,
-    scale: Scale | None,
-    notes: list[str],
-) -> Lattice:
+def _sizes(options: Options, scale: Scale | None, notes: list[str]) -> tuple[float, float]:
     sizes = {name: options[name] for name in ("cone_sd", "exclusion")}
     if scale:
         measured = {n: round(getattr(scale, n), 3) for n in sizes if sizes[n] == ESTIMATE}
@@ -256,7 +241,7 @@ def _lattice(
             "Give both in pixels, with exclusion from 0.5 to 50 and at least cone_sd; or give "
             "--set cone_sd=estimate --set exclusion=estimate.",
         )
-    return Lattice(shape[1], shape[2], cone_sd, exclusion, colours)
+    return cone_sd, exclusion
 
 
 _BRIGHTEST_VALUES = 120

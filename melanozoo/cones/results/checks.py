@@ -1,11 +1,10 @@
 """Have the chains found the same cones, and do those cones explain the STAs?"""
 
-from __future__ import annotations
-
 import numpy as np
 
-from melanozoo.cones.options import ESTIMATE
 from melanozoo.cones.recording.scale import measure_scale
+from melanozoo.cones.recording.stas import ESTIMATE
+from melanozoo.cones.results.posterior import MosaicMetadata
 from melanozoo.model import Check, FittedModel
 
 _DISAGREEMENT = 0.5
@@ -19,12 +18,13 @@ _ESTIMATE_BOTH = "Fit again with --set cone_sd=estimate --set exclusion=estimate
 
 
 def sampler_checks(fit: FittedModel) -> list[Check]:
-    if fit.metadata["empty"]:
+    metadata = MosaicMetadata.of(fit)
+    if metadata.empty:
         return []
     if not fit.is_mcmc:
         return [_search(fit)]
     checks = [_agreement(fit)] if fit.posterior.sizes["chain"] > 1 else []
-    return [*checks, _ladder(fit)] if np.size(fit.metadata["level_visits"]) else checks
+    return [*checks, _ladder(metadata)] if metadata.level_visits.size else checks
 
 
 def _search(fit: FittedModel) -> Check:
@@ -59,9 +59,9 @@ def _agreement(fit: FittedModel) -> Check:
     )
 
 
-def _ladder(fit: FittedModel) -> Check:
-    visits = np.array(fit.metadata["level_visits"])
-    fewest, swaps = int((visits > 0).sum(axis=1).min()), fit.metadata["accepted"].get("swap", 0)
+def _ladder(metadata: MosaicMetadata) -> Check:
+    visits, swaps = metadata.level_visits, metadata.accepted.get("swap", 0)
+    fewest = int((visits > 0).sum(axis=1).min())
     return Check(
         "ladder",
         fewest == visits.shape[1],
@@ -75,7 +75,8 @@ def _ladder(fit: FittedModel) -> Check:
 
 
 def model_checks(fit: FittedModel) -> list[Check]:
-    checks = [] if fit.metadata["noise_ratio"] is None else [_noise(fit)]
+    ratio = MosaicMetadata.of(fit).noise_ratio
+    checks = [] if ratio is None else [_noise(fit, ratio)]
     if not fit.group("weights").sizes["connection"]:
         advice = (
             "Check the axes of sta, n_spikes, stimulus_variance, cone_sd and the roi; or record "
@@ -85,9 +86,8 @@ def model_checks(fit: FittedModel) -> list[Check]:
     return [*checks, _residual(fit), *_sizes(fit)]
 
 
-def _noise(fit: FittedModel) -> Check:
+def _noise(fit: FittedModel, ratio: float) -> Check:
     """Bursts add some noise, which the fit allows for. Nothing but a wrong scale takes it away."""
-    ratio = fit.metadata["noise_ratio"]
     variance = fit.group("constant_data")["stimulus_variance"].item()
     return Check(
         "noise",
@@ -131,7 +131,7 @@ def _residual(fit: FittedModel) -> Check:
 def _sizes(fit: FittedModel) -> list[Check]:
     """The width and the exclusion that the user gave, against those that the STAs show."""
     cone_sd, exclusion = fit.options["cone_sd"], fit.options["exclusion"]
-    if fit.metadata.get("blurred"):
+    if MosaicMetadata.of(fit).blurred:
         advice = "The estimates may be far too high. Give cone_sd and exclusion from the anatomy."
         return [Check("cone_width", False, _BLURRED, advice)]
     if cone_sd == exclusion == ESTIMATE:
@@ -140,27 +140,19 @@ def _sizes(fit: FittedModel) -> list[Check]:
     scale = measure_scale(sta.to_numpy(), _precisions(fit), colours.to_numpy())
     if scale is None or scale.is_blurred:
         finding = _BLURRED if scale else "Too few cones stand out to measure their size."
-        return [
-            Check(
-                "cone_width", False, finding, "Make sure of cone_sd and exclusion.", advisory=True
-            )
-        ]
+        advice = "Make sure of cone_sd and exclusion."
+        return [Check("cone_width", False, finding, advice, advisory=True)]
     checks = []
     if cone_sd != ESTIMATE:
         near = abs(np.log(cone_sd / scale.cone_sd)) < max(_WIDTH_TOLERANCE, 4 * scale.log_error)
         finding = f"The STAs show cones of sd {scale.cone_sd:.2f} px; cone_sd is {cone_sd:.2f}."
         checks.append(Check("cone_width", bool(near), finding, _ESTIMATE_BOTH, scale.cone_sd))
     if exclusion != ESTIMATE:
-        low, high = np.multiply(_EXCLUSION_LIMITS, scale.exclusion).tolist()
+        suited = scale.exclusion
+        low, high = np.multiply(_EXCLUSION_LIMITS, suited).tolist()
+        finding = f"Their spacing suits an exclusion of {suited:.2f} px; it is {exclusion:.2f}."
+        suits, is_low = low < exclusion < high, exclusion <= low
         checks.append(
-            Check(
-                "cone_spacing",
-                low < exclusion < high,
-                f"Their spacing suits an exclusion of {scale.exclusion:.2f} px; it is "
-                f"{exclusion:.2f}.",
-                _ESTIMATE_BOTH,
-                scale.exclusion,
-                advisory=exclusion <= low,
-            )
+            Check("cone_spacing", suits, finding, _ESTIMATE_BOTH, suited, advisory=is_low)
         )
     return checks

@@ -1,7 +1,5 @@
 """Pictures of a mosaic. Images have y downwards, as the STAs' arrays do."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -9,8 +7,8 @@ import pandas as pd
 import plotnine as p9
 from matplotlib.colors import to_rgb
 
-from melanozoo.cones.options import METHODS
-from melanozoo.cones.results.sentences import size_px
+from melanozoo.cones.inference.search import METHODS
+from melanozoo.cones.results.posterior import MosaicMetadata
 from melanozoo.model import FittedModel, Plot
 from melanozoo.report import theme
 
@@ -49,7 +47,7 @@ def evidence_map(fit: FittedModel) -> p9.ggplot:
     evidence = constant["evidence"].coarsen(y_px=step, x_px=step, boundary="trim").mean()
     # Undoing the colour matrix pulls apart the L and M cones, whose evidence is much alike.
     rgb = (evidence.to_numpy() @ np.linalg.pinv(constant["colours"].to_numpy()).T).clip(0)
-    brightest = max(np.quantile(rgb.max(axis=2), 0.99), fit.metadata["min_evidence"], 1e-9)
+    brightest = max(np.quantile(rgb.max(axis=2), 0.99), MosaicMetadata.of(fit).min_evidence, 1e-9)
     pixels = _raster((rgb / brightest) ** 0.7, evidence["y_px"].values, evidence["x_px"].values)
     return (
         p9.ggplot(pixels, p9.aes("x", "y", fill="colour"))
@@ -63,7 +61,7 @@ def posterior_map(fit: FittedModel) -> p9.ggplot | None:
     cones = fit.group("cones")
     if not cones.sizes["cone"]:
         return None
-    exclusion = size_px(fit, "exclusion")
+    exclusion = MosaicMetadata.of(fit).exclusion
     layers, inches = _map_frame(fit, exclusion / 2)  # so that no disc is cut
     rows = cones[["y_px", "x_px", "probability"]].to_dataframe()
     pure = np.array([to_rgb(colour) for colour in TYPE_COLOURS.values()])
@@ -142,7 +140,7 @@ def weights(fit: FittedModel) -> p9.ggplot | None:
 
 
 def progress(fit: FittedModel) -> p9.ggplot | None:
-    if fit.metadata["empty"] or fit.prior_only:
+    if MosaicMetadata.of(fit).empty or fit.prior_only:
         return None
     rows = fit.group("progress").to_dataframe().query("cpu_seconds > 0").copy()
     if rows.empty:

@@ -1,8 +1,9 @@
-"""Draws of the mosaic, laid out as the groups of a fit."""
+"""Draws of the mosaic as a fit holds them: its cones' probabilities, and the cells' weights."""
 
-from __future__ import annotations
-
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy import ndimage, special
 from scipy.spatial import KDTree
 
 from melanozoo.cones.inference.chain import ChainDraws
+from melanozoo.cones.inference.search import SEARCHES
 from melanozoo.cones.mosaic.evidence import Evidence
 from melanozoo.cones.mosaic.lattice import (
     NO_CONE,
@@ -22,138 +24,198 @@ from melanozoo.cones.mosaic.lattice import (
     site_centres,
 )
 from melanozoo.cones.mosaic.state import Mosaic
-from melanozoo.cones.options import ESTIMATE
-from melanozoo.cones.recording.stas import StaSet
-from melanozoo.stats.arrays import spread_over
-
-_IMAGE = ("cell", "y", "x", "rgb")
-_CELLS_SHOWN = 4
-
-
-def draw_groups(
-    data: StaSet,
-    evidence: Evidence,
-    papers: Evidence,
-    records: Sequence[ChainDraws],
-    rng: np.random.Generator,
-) -> dict[str, Any]:
-    """Bits are counted under the paper's prior on weights, so that any two fits compare."""
-    axes = ("chain", "draw")
-    sizes = np.array([[len(draw) for draw in record.draws] for record in records])
-    total = np.array([record.log_likelihood for record in records])
-    padded = np.full((*sizes.shape, max(sizes.max(), 1)), NO_CONE, dtype=np.int32)
-    for (chain, draw), size in np.ndenumerate(sizes):
-        padded[chain, draw, :size] = records[chain].draws[draw]
-    shown = ((padded != NO_CONE) & evidence.seen[padded // 3]).sum(axis=2)
-    nats = total
-    if evidence.ridges.any():
-        nats = np.array([[papers.log_likelihood(draw) for draw in r.draws] for r in records])
-    posterior = {"n_cones": shown, "bits_per_spike": nats / evidence.nats_per_bit}
-    if data.scale and data.options["cone_sd"] == ESTIMATE:
-        error = data.scale.log_error if total.size > 1 else 0.0
-        posterior["cone_sd"] = data.lattice.cone_sd * rng.lognormal(0, error, total.shape)
-    return {
-        "posterior": xr.Dataset({name: (axes, values) for name, values in posterior.items()}),
-        "sample_stats": xr.Dataset({"total_log_likelihood": (axes, total)}),
-        "mosaics": xr.Dataset({"site": ((*axes, "slot"), padded)}),
-    }
-
-
-def _image_coords(data: StaSet) -> dict[str, Any]:
-    (top, left), lattice = data.origin, data.lattice
-    return {
-        "cell": data.cells,
-        "y": top + np.arange(lattice.height_px),
-        "x": left + np.arange(lattice.width_px),
-        "rgb": ["red", "green", "blue"],
-    }
-
-
-def data_groups(data: StaSet, evidence: Evidence) -> dict[str, Any]:
-    lattice = data.lattice
-    observed = {"sta": (_IMAGE, data.sta), "n_spikes": ("cell", data.n_spikes)}
-    alone = evidence.alone.reshape(lattice.shape).astype(np.float32)
-    constant = {
-        "stimulus_variance": ((), data.stimulus_variance),
-        "effective_spikes": ("cell", data.effective_spikes),
-        "colours": (("type", "rgb"), lattice.colours),
-        "evidence": (("y_px", "x_px", "type"), alone),
-    }
-    coords = {
-        "cell": data.cells,
-        "type": list(TYPES),
-        "y_px": data.origin[0] + site_centres(np.arange(lattice.shape[0])),
-        "x_px": data.origin[1] + site_centres(np.arange(lattice.shape[1])),
-    }
-    return {
-        "observed_data": xr.Dataset(observed, _image_coords(data)),
-        "constant_data": xr.Dataset(constant, coords),
-    }
-
-
-def result_groups(
-    data: StaSet,
-    evidence: Evidence,
-    records: Sequence[ChainDraws],
-    sampled: bool,
-    rng: np.random.Generator,
-) -> dict[str, Any]:
-    chains = [record.draws for record in records]
-    draws = [draw for chain in chains for draw in chain]
-    places = find_places(evidence, draws)
-    labels = label_sites(data.lattice, places)
-    cones = describe_cones(evidence, chains, places, data.origin)
-    if not sampled:
-        cones["probability"][:] = probability_given_the_rest(evidence, draws[0], labels)
-    weights, denoised, thresholded = describe_cells(evidence, draws, labels, data.stimulus_variance)
-    weights["cell"] = data.cells[weights["cell"]]
-    fields = {"denoised": (_IMAGE, denoised), "thresholded": (_IMAGE, thresholded)}
-    strength = np.array([np.square(image).sum() for image in denoised]) * data.effective_spikes
-    ranks = np.linspace(0, 0.8 * (len(strength) - 1), _CELLS_SHOWN).round().astype(int)
-    shown = np.argsort(-strength, kind="stable")[np.unique(ranks)]
-    replicates = np.array([[_replicate(data, evidence, c[-1], shown, rng)] for c in chains])
-    return {
-        "cones": cones,
-        "weights": xr.Dataset({name: ("connection", weights[name].to_numpy()) for name in weights}),
-        "receptive_fields": xr.Dataset(fields, _image_coords(data)),
-        "posterior_predictive": xr.Dataset(
-            {"sta": (("chain", "draw", *_IMAGE), replicates.astype(np.float32))},
-            _image_coords(data) | {"cell": data.cells[shown]},
-        ),
-    }
-
-
-def _replicate(
-    data: StaSet,
-    evidence: Evidence,
-    cones: np.ndarray,
-    cells: np.ndarray,
-    rng: np.random.Generator,
-) -> list[np.ndarray]:
-    """New STAs for a few cells, given one draw of the mosaic."""
-    given, images = list(conditional_weights(evidence, cones)), []
-    for cell in cells:
-        connected, mean, covariance = given[cell]
-        weights = mean + np.linalg.cholesky(covariance) @ rng.standard_normal(len(mean))
-        signal = data.stimulus_variance * data.lattice.render(connected, weights)
-        images.append(rng.normal(signal, np.sqrt(data.stimulus_variance / evidence.n_spikes[cell])))
-    return images
-
-
-def progress_group(evidence: Evidence, runs: dict[str, list[ChainDraws]]) -> xr.Dataset:
-    rows = [
-        (method, chain, seconds, value / evidence.nats_per_bit)
-        for method, records in runs.items()
-        for chain, record in enumerate(records)
-        for seconds, value in record.trace
-    ]
-    frame = pd.DataFrame(rows, columns=["method", "run", "cpu_seconds", "bits_per_spike"])
-    return xr.Dataset({name: ("step", np.array(frame[name].tolist())) for name in frame})
-
+from melanozoo.cones.recording.stas import ESTIMATE, StaSet
+from melanozoo.model import FittedModel, Metadata, Posterior
+from melanozoo.stats.arrays import Array, spread_over
 
 LEAST_PROBABILITY = 0.05
+_DRAWS_FOR_WEIGHTS = 200
+_CELLS_SHOWN = 4
+_IMAGE = ("cell", "y", "x", "rgb")
+_EMPTY = "No place in these STAs stands out from noise, so the map is empty."
+_SEARCHED = "A search's probabilities hold all the other cones fixed, so they are too high."
+_SAMPLED = {
+    "local": "The map and n_cones cover only where the recorded cells would show a cone. A gap "
+    "beyond their receptive fields may well hold one.",
+    "flat": "Use the cones with a probability above 0.9. The flat prior puts doubtful ones in "
+    "gaps: in simulations most of those are not real, and n_cones counts them.",
+}
 
-Chains = Sequence[Sequence[np.ndarray]]
+
+@dataclass(frozen=True)
+class MosaicMetadata(Metadata):
+    cone_sd: float
+    exclusion: float
+    """Both as they were used, whether given or estimated."""
+    blurred: bool
+    empty: bool
+    noise_ratio: float | None
+    min_evidence: float
+    log_activity: tuple[float, ...]
+    thin: int
+    judged: dict[str, int]
+    accepted: dict[str, int]
+    level_visits: Array
+    """[chain, level]"""
+    guided: bool = True
+    """Whether each draw had a round of adapted moves, or else a Gibbs sweep."""
+
+
+def upgrade_fit(tree: xr.DataTree, options: dict[str, Any], metadata: dict[str, Any]) -> None:
+    """0.1.0 had the flat prior and no adapted moves, and until 0.3.0 both sizes were given.
+
+    A fit's `map_prior` may be "learnt": the paper's prior on weights, with learnt activities.
+    """
+    options.setdefault("map_prior", "flat")
+    metadata.setdefault("guided", "log_activity" in metadata)
+    metadata.setdefault("log_activity", [0.0] * len(TYPES))
+    if "cone_sd" not in metadata:
+        metadata.update(cone_sd=options["cone_sd"], exclusion=options["exclusion"], blurred=False)
+
+
+@dataclass
+class MosaicPosterior(Posterior[StaSet]):
+    papers: Evidence
+    """Under the paper's prior on weights, which counts the bits so that any two fits compare."""
+    evidence: Evidence
+    """That of this fit's own target."""
+    runs: dict[str, list[ChainDraws]]
+    """By method: the chosen one, unless the map is empty, and those that it is compared with."""
+    thin: int
+
+    @property
+    def is_point_estimate(self) -> bool:
+        return self.data.options["method"] in SEARCHES or not self.papers.allowed.any()
+
+    @property
+    def _chains(self) -> list[ChainDraws]:
+        return self.runs.get(self.data.options["method"], self.runs["lazy"])
+
+    @cached_property
+    def _maps(self) -> np.ndarray:
+        """[chain, draw, slot]: the cones, and then NO_CONE."""
+        sizes = np.array([[len(draw) for draw in chain.draws] for chain in self._chains])
+        maps = np.full((*sizes.shape, max(sizes.max(), 1)), NO_CONE, dtype=np.int32)
+        for (chain, draw), size in np.ndenumerate(sizes):
+            maps[chain, draw, :size] = self._chains[chain].draws[draw]
+        return maps
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        data, nats = self.data, np.array([chain.log_likelihood for chain in self._chains])
+        if self.evidence is not self.papers:
+            nats = np.array([list(map(self.papers.log_likelihood, c.draws)) for c in self._chains])
+        shown = (self._maps != NO_CONE) & self.evidence.seen[self._maps // 3]
+        arrays = {"n_cones": shown.sum(axis=2), "bits_per_spike": nats / self.papers.nats_per_bit}
+        if data.scale and data.options["cone_sd"] == ESTIMATE:
+            error = data.scale.log_error if nats.size > 1 else 0.0
+            factors = self.run.rng(2).lognormal(0, error, nats.shape)
+            arrays["cone_sd"] = data.lattice.cone_sd * factors
+        return arrays
+
+    def sample_stats(self) -> xr.Dataset:
+        total = [chain.log_likelihood for chain in self._chains]
+        return xr.Dataset({"total_log_likelihood": (("chain", "draw"), total)})
+
+    def observed(self) -> xr.Dataset:
+        data, (top, left) = self.data, self.data.origin
+        coords = {
+            "cell": data.cells,
+            "y": top + np.arange(data.lattice.height_px),
+            "x": left + np.arange(data.lattice.width_px),
+            "rgb": ["red", "green", "blue"],
+        }
+        return xr.Dataset({"sta": (_IMAGE, data.sta), "n_spikes": ("cell", data.n_spikes)}, coords)
+
+    def curve(self) -> dict[str, xr.Dataset]:
+        mosaics = xr.Dataset({"site": (("chain", "draw", "slot"), self._maps)})
+        return {
+            "mosaics": mosaics,
+            "constant_data": self._constant_data(),
+            "progress": self._progress(),
+            **self._cones_and_cells,
+        }
+
+    def _constant_data(self) -> xr.Dataset:
+        data, shape = self.data, self.data.lattice.shape
+        alone = self.papers.alone.reshape(shape).astype(np.float32)
+        constant = {
+            "stimulus_variance": ((), data.stimulus_variance),
+            "effective_spikes": ("cell", data.effective_spikes),
+            "colours": (("type", "rgb"), data.lattice.colours),
+            "evidence": (("y_px", "x_px", "type"), alone),
+        }
+        y, x = (data.origin[axis] + site_centres(np.arange(shape[axis])) for axis in (0, 1))
+        return xr.Dataset(constant, {"cell": data.cells, "type": list(TYPES), "y_px": y, "x_px": x})
+
+    def _progress(self) -> xr.Dataset:
+        rows = [
+            (method, index, seconds, nats / self.papers.nats_per_bit)
+            for method, chains in self.runs.items()
+            for index, chain in enumerate(chains)
+            for seconds, nats in chain.trace
+        ]
+        frame = pd.DataFrame(rows, columns=["method", "run", "cpu_seconds", "bits_per_spike"])
+        return xr.Dataset({name: ("step", frame[name].tolist()) for name in frame})
+
+    @cached_property
+    def _cones_and_cells(self) -> dict[str, xr.Dataset]:
+        data, evidence, chains = self.data, self.evidence, [c.draws for c in self._chains]
+        draws = [draw for chain in chains for draw in chain]
+        places = find_places(evidence, draws)
+        labels = label_sites(data.lattice, places)
+        cones = describe_cones(evidence, chains, places, data.origin)
+        if self.is_point_estimate:
+            cones["probability"][:] = probability_given_the_rest(evidence, draws[0], labels)
+        variance = data.stimulus_variance
+        weights, denoised, thresholded = describe_cells(evidence, draws, labels, variance)
+        weights["cell"] = data.cells[weights["cell"]]
+        fields = {"denoised": (_IMAGE, denoised), "thresholded": (_IMAGE, thresholded)}
+        return {
+            "cones": cones,
+            "weights": xr.Dataset({n: ("connection", weights[n].to_numpy()) for n in weights}),
+            "receptive_fields": xr.Dataset(fields, self.observed().coords),
+        }
+
+    def log_likelihood(self) -> None:
+        """With the weights integrated out, there are no pointwise terms."""
+
+    def replicates(self) -> xr.Dataset:
+        """New STAs of a few cells, from the strongest to a weak one, on each chain's last map."""
+        data, rng, variance = self.data, self.run.rng(1), self.data.stimulus_variance
+        denoised = self._cones_and_cells["receptive_fields"]["denoised"].to_numpy()
+        strength = np.array([np.square(image).sum() for image in denoised]) * data.effective_spikes
+        ranks = np.linspace(0, 0.8 * (len(strength) - 1), _CELLS_SHOWN).round().astype(int)
+        shown = np.argsort(-strength, kind="stable")[np.unique(ranks)]
+        sta = np.empty((len(self._chains), 1, len(shown), *data.sta.shape[1:]), dtype=np.float32)
+        for chain, images in zip(self._chains, sta[:, 0], strict=True):
+            given = list(self.evidence.conditional_weights(chain.draws[-1]))
+            for cell, image in zip(shown, images, strict=True):
+                connected, mean, covariance = given[cell]
+                weights = mean + np.linalg.cholesky(covariance) @ rng.standard_normal(len(mean))
+                signal = variance * data.lattice.render(connected, weights)
+                image[:] = rng.normal(signal, np.sqrt(variance / data.effective_spikes[cell]))
+        coords = self.observed().isel(cell=shown).coords
+        return xr.Dataset({"sta": (("chain", "draw", *_IMAGE), sta)}, coords)
+
+    def notes(self) -> list[str]:
+        caveat = _SEARCHED if self.is_point_estimate else _SAMPLED[self.data.options["map_prior"]]
+        return [*self.data.notes, caveat if self.papers.allowed.any() else _EMPTY]
+
+    def metadata(self) -> MosaicMetadata:
+        data, chains = self.data, self._chains
+        return MosaicMetadata(
+            cone_sd=data.lattice.cone_sd,
+            exclusion=data.lattice.exclusion,
+            blurred=bool(data.scale and data.scale.is_blurred),
+            empty=not self.papers.allowed.any(),
+            noise_ratio=data.noise_ratio,
+            min_evidence=self.evidence.floor,
+            log_activity=self.evidence.log_activity,
+            thin=self.thin,
+            judged=dict(sum((chain.judged for chain in chains), Counter[str]())),
+            accepted=dict(sum((chain.accepted for chain in chains), Counter[str]())),
+            level_visits=np.array([chain.level_visits for chain in chains]),
+        )
 
 
 def find_places(evidence: Evidence, draws: Sequence[np.ndarray]) -> np.ndarray:
@@ -219,7 +281,10 @@ def _label_peaks(lattice: Lattice, draws: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def describe_cones(
-    evidence: Evidence, chains: Chains, places: np.ndarray, origin: tuple[int, int]
+    evidence: Evidence,
+    chains: Sequence[list[np.ndarray]],
+    places: np.ndarray,
+    origin: tuple[int, int],
 ) -> xr.Dataset:
     labels, n_cones, n_draws = label_sites(evidence.lattice, places), len(places), len(chains[0])
     by_chain = [np.concatenate(draws) for draws in chains]
@@ -258,22 +323,6 @@ def probability_given_the_rest(
     return chances
 
 
-_DRAWS_FOR_WEIGHTS = 200
-
-
-def conditional_weights(
-    evidence: Evidence, cones: np.ndarray
-) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """For each cell: its cones, and the mean and covariance of its weights on them."""
-    lengths = np.zeros(len(evidence.alone))
-    lengths[cones] = evidence.lattice.lengths(cones)
-    members = evidence.by_cell(cones)
-    for (connected, scores, ridges, _), precision in zip(members, evidence.precision, strict=True):
-        inverse = np.linalg.inv(evidence.lattice.gram(connected) + np.diag(ridges))
-        scale = 1 / (np.sqrt(precision) * lengths[connected])
-        yield connected, scale * (inverse @ scores), inverse * np.outer(scale, scale)
-
-
 def describe_cells(
     evidence: Evidence, draws: Sequence[np.ndarray], labels: np.ndarray, stimulus_variance: float
 ) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
@@ -285,7 +334,7 @@ def describe_cells(
     parts = [
         (np.full(len(cones), cell), cones, mean, covariance.diagonal() + mean**2)
         for draw in draws
-        for cell, (cones, mean, covariance) in enumerate(conditional_weights(evidence, draw))
+        for cell, (cones, mean, covariance) in enumerate(evidence.conditional_weights(draw))
     ]
     columns = map(np.concatenate, zip(*parts, strict=True))
     terms = pd.DataFrame(dict(zip(("cell", "site", "weight", "square"), columns, strict=True)))
@@ -308,3 +357,20 @@ def _render(evidence: Evidence, terms: pd.DataFrame, scale: float) -> np.ndarray
         image = scale * lattice.render(own["site"].to_numpy(), own["weight"].to_numpy())
         images[cell] = np.where(np.abs(image) > 1e-7 * np.abs(image).max(), image, 0)  # to compress
     return images
+
+
+def cone_tables(fit: FittedModel) -> dict[str, pd.DataFrame]:
+    found = fit.group("cones")
+    chances = found["type_probability"].to_numpy()
+    cones = found[["y_px", "x_px", "probability"]].to_dataframe().reset_index(drop=True)
+    cones.insert(2, "type", np.array(TYPES)[chances.argmax(axis=0)])
+    details = found[["y_sd_px", "x_sd_px", "evidence"]].to_dataframe().reset_index()
+    for name, chance in zip(TYPES, chances, strict=True):
+        details[f"p_{name}"] = chance
+    details["chain_range"] = np.ptp(found["chain_probability"].to_numpy(), axis=0)
+    weights = fit.group("weights").to_dataframe().reset_index(drop=True)
+    return {
+        "cones": cones.round(4),
+        "cone_details": details.round(4),
+        "weights": weights[["cell", "cone", "weight", "sd", "connected"]],
+    }

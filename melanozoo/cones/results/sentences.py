@@ -1,12 +1,10 @@
 """The findings and the model as fitted, in sentences for a paper."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from melanozoo.cones.mosaic.lattice import NO_CONE, SITES_PER_PIXEL, TYPES, site_centres
-from melanozoo.cones.options import ESTIMATE
-from melanozoo.cones.results.posterior import claim
+from melanozoo.cones.recording.stas import ESTIMATE
+from melanozoo.cones.results.posterior import MosaicMetadata, claim
 from melanozoo.model import FittedModel, estimate
 from melanozoo.phrases import counted, in_prose
 
@@ -18,11 +16,6 @@ _HOW = {
     "cast": "Maps were sampled by {moves}, coupled by swaps to a chain under adaptive simulated "
     "tempering (CAST; Salakhutdinov 2010) on {levels} levels.",
 }
-
-
-def size_px(fit: FittedModel, name: str) -> float:
-    """The `cone_sd` or `exclusion` that was used, whether given or estimated."""
-    return fit.metadata.get(name, fit.options[name])
 
 
 def findings_text(fit: FittedModel) -> list[str]:
@@ -57,20 +50,25 @@ def _percent_l(fit: FittedModel, places: np.ndarray) -> np.ndarray:
     *sites, kind = np.unravel_index(maps.clip(0), fit.group("constant_data")["evidence"].shape)
     origin = [observed[axis][0].item() for axis in "yx"]
     positions = site_centres(np.stack(sites, axis=-1)) + origin
-    counts = (maps != NO_CONE) & (claim(places, positions, size_px(fit, "exclusion")) >= 0)
+    counts = (maps != NO_CONE) & (claim(places, positions, MosaicMetadata.of(fit).exclusion) >= 0)
     n_l, n_m = ((counts & (kind == each)).sum(axis=2) for each in (0, 1))
     return 100 * n_l / np.maximum(n_l + n_m, 1)
 
 
 def methods_text(fit: FittedModel) -> str:
-    options = fit.options
-    how = _HOW[options["method"]].format(moves=_moves(fit), levels=options["levels"])
+    options, metadata = fit.options, MosaicMetadata.of(fit)
+    sweep = "round of moves guided by the warm-up" if metadata.guided else "Gibbs sweep"
+    moves = (
+        "births, deaths, recolourings, shifts that push neighbours, and Gibbs updates of "
+        f"small windows, with {metadata.thin:,} iterations and one {sweep} a draw"
+    )
+    how = _HOW[options["method"]].format(moves=moves, levels=options["levels"])
+    maps = "There was no such cone." if metadata.empty else f"{_prior(metadata.log_activity)} {how}"
     return (
         "Each ganglion cell was modelled as a linear-nonlinear-Poisson neuron whose filter is "
         "a weighted sum of shared L, M and S cones (Sadeghi et al. 2013), each a Gaussian of "
-        f"sd {size_px(fit, 'cone_sd'):g} px on a quarter-pixel lattice. No two cones could lie "
-        f"within {size_px(fit, 'exclusion'):g} px. {_estimated(fit)}{_weights(fit)} "
-        + ("There was no such cone." if fit.metadata["empty"] else f"{_prior(fit)} {how}")
+        f"sd {metadata.cone_sd:g} px on a quarter-pixel lattice. No two cones could lie "
+        f"within {metadata.exclusion:g} px. {_estimated(fit)}{_weights(fit)} {maps}"
     )
 
 
@@ -83,8 +81,8 @@ def _estimated(fit: FittedModel) -> str:
 
 
 def _weights(fit: FittedModel) -> str:
-    floor = f"needed, on its own, over {fit.metadata['min_evidence']:.1f} nats of evidence."
-    if not fit.is_mcmc or fit.options.get("map_prior") != "local":
+    floor = f"needed, on its own, over {MosaicMetadata.of(fit).min_evidence:.1f} nats of evidence."
+    if not fit.is_mcmc or fit.options["map_prior"] != "local":
         return f"The weights were integrated out, and every cone {floor}"
     return (
         "Each weight was integrated out under a normal prior, set from the same cell's weights on "
@@ -93,8 +91,7 @@ def _weights(fit: FittedModel) -> str:
     )
 
 
-def _prior(fit: FittedModel) -> str:
-    log_activity = fit.metadata.get("log_activity", ())  # fits saved without it had the flat prior
+def _prior(log_activity: tuple[float, ...]) -> str:
     if not any(log_activity):
         return "The prior was flat over maps."
     per_pixel = [f"{value:.2g}" for value in SITES_PER_PIXEL**2 * np.exp(log_activity)]
@@ -102,13 +99,4 @@ def _prior(fit: FittedModel) -> str:
         "The prior over maps was a hard-core point process, whose activities for L, M and S "
         f"cones ({in_prose(per_pixel)} per pixel) were estimated from a greedy map by "
         "pseudo-likelihood."
-    )
-
-
-def _moves(fit: FittedModel) -> str:
-    is_guided = "log_activity" in fit.metadata  # nor were their moves guided
-    sweep = "round of moves guided by the warm-up" if is_guided else "Gibbs sweep"
-    return (
-        "births, deaths, recolourings, shifts that push neighbours, and Gibbs updates of "
-        f"small windows, with {fit.metadata['thin']:,} iterations and one {sweep} a draw"
     )
