@@ -12,8 +12,8 @@ import pandas as pd
 
 import melanozoo as mz
 from benchmarks.harness import CPU, Row, cpu_seconds, seconds_per_call
+from melanozoo.calcium.inference.rjmcmc import StepSampler
 from melanozoo.calcium.models import pwc
-from melanozoo.calcium.rjmcmc.sampler import StepSampler
 from melanozoo.engines import embedded
 from melanozoo.io import Table
 from melanozoo.options import resolve_options

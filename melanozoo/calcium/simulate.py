@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from melanozoo.calcium.curves import Polyline, Steps
-from melanozoo.calcium.data import ISI
-from melanozoo.calcium.intervals import FAMILIES
-from melanozoo.calcium.renewal import Renewal, as_listed, draw_train
-from melanozoo.calcium.trains import time_bins
+from melanozoo.calcium.recording.data import ISI
+from melanozoo.calcium.recording.trains import time_bins
+from melanozoo.calcium.renewal.curves import Polyline, Steps
+from melanozoo.calcium.renewal.intervals import FAMILIES
+from melanozoo.calcium.renewal.process import Renewal, as_listed, draw_train
 from melanozoo.errors import InputError
 from melanozoo.model import Simulation
 from melanozoo.options import (

@@ -5,8 +5,8 @@ from arviz_stats.base import array_stats
 from scipy import stats
 
 import melanozoo as mz
-from melanozoo.calcium.maximum_likelihood import maximum_likelihood
 from melanozoo.calcium.models import constant
+from melanozoo.calcium.renewal.maximum_likelihood import maximum_likelihood
 from melanozoo.calcium.simulate import cosines
 from tests.calcium.reference import SHAPES, SHORT, distribution, failed, prepare, z_scores
 

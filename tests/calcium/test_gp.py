@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import melanozoo as mz
-from melanozoo.calcium import gp_basis, gp_pilot
-from melanozoo.calcium.gp_basis import Basis
+from melanozoo.calcium.inference import gp_basis, gp_pilot
+from melanozoo.calcium.inference.gp_basis import Basis
 from melanozoo.calcium.models import gp
 from melanozoo.engines.embedded import bind
 from melanozoo.engines.programs import program_path

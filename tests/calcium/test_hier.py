@@ -4,11 +4,11 @@ import pytest
 from scipy import special, stats
 
 import melanozoo as mz
-from melanozoo.calcium import imperfect
-from melanozoo.calcium.curves import Polyline
-from melanozoo.calcium.groups.conditions import doses_of, in_order
 from melanozoo.calcium.models import hier
-from melanozoo.calcium.renewal import Renewal, pointwise_log_likelihood
+from melanozoo.calcium.recording.conditions import doses_of, in_order
+from melanozoo.calcium.renewal import likelihood as imperfect
+from melanozoo.calcium.renewal.curves import Polyline
+from melanozoo.calcium.renewal.process import Renewal, pointwise_log_likelihood
 from melanozoo.engines import Density
 from melanozoo.io import Table
 from melanozoo.model import Run

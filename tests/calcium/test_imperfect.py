@@ -8,12 +8,13 @@ import pytest
 from scipy import integrate, special, stats
 
 import melanozoo as mz
-from melanozoo.calcium import gp_pilot, imperfect
-from melanozoo.calcium.curves import Steps
-from melanozoo.calcium.gp_basis import Basis
+from melanozoo.calcium.inference import gp_pilot
+from melanozoo.calcium.inference.gp_basis import Basis
+from melanozoo.calcium.inference.stan_data import renewal_data
 from melanozoo.calcium.models import constant, gp
-from melanozoo.calcium.renewal import Renewal, replicate_trains
-from melanozoo.calcium.stan_data import renewal_data
+from melanozoo.calcium.renewal import likelihood as imperfect
+from melanozoo.calcium.renewal.curves import Steps
+from melanozoo.calcium.renewal.process import Renewal, replicate_trains
 from tests.calcium.reference import SHORT, distribution, failed, log_rate, prepare, stan_total
 
 SHAPES = {"gamma": 20.0, "inverse-gaussian": 15.0, "lognormal": 0.03, "weibull": 5.0}

@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 from scipy import integrate
 
-from melanozoo.calcium import gp_pilot
-from melanozoo.calcium.curves import Polyline, Steps
-from melanozoo.calcium.gp_basis import Basis
-from melanozoo.calcium.intervals import FAMILIES
+from melanozoo.calcium.inference import gp_pilot
+from melanozoo.calcium.inference.gp_basis import Basis
+from melanozoo.calcium.inference.stan_data import renewal_data
 from melanozoo.calcium.models import constant, gp
-from melanozoo.calcium.renewal import Renewal, pointwise_log_likelihood
-from melanozoo.calcium.stan_data import renewal_data
+from melanozoo.calcium.renewal.curves import Polyline, Steps
+from melanozoo.calcium.renewal.intervals import FAMILIES
+from melanozoo.calcium.renewal.process import Renewal, pointwise_log_likelihood
 from melanozoo.engines.embedded import bind
 from melanozoo.engines.programs import program_path
 from tests.calcium import reference

@@ -5,11 +5,11 @@ import pytest
 from arviz_stats.base import array_stats
 from scipy import special, stats
 
-from melanozoo.calcium.intervals import FAMILIES
+from melanozoo.calcium.inference.rjmcmc import StepSampler
+from melanozoo.calcium.inference.step_likelihood import StepLikelihood
 from melanozoo.calcium.models import pwc
-from melanozoo.calcium.renewal import pointwise_log_likelihood
-from melanozoo.calcium.rjmcmc.likelihood import StepLikelihood
-from melanozoo.calcium.rjmcmc.sampler import StepSampler
+from melanozoo.calcium.renewal.intervals import FAMILIES
+from melanozoo.calcium.renewal.process import pointwise_log_likelihood
 from melanozoo.model import Prior
 from tests.calcium.reference import SHAPES, distribution, prepare
 

@@ -10,15 +10,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from melanozoo.calcium import checks, findings, prediction, simulate
-from melanozoo.calcium.curves import Curve
-from melanozoo.calcium.data import COLUMNS, OPTIONS, check_trains
-from melanozoo.calcium.doubts import check_detection, doubt_tables
-from melanozoo.calcium.intervals import FAMILIES
-from melanozoo.calcium.plots import CHECKS, DOUBTS, JOINT, RATE, draw_prediction, rate_band
-from melanozoo.calcium.renewal import Renewal
-from melanozoo.calcium.spike_counts import with_spike_counts
-from melanozoo.calcium.trains import Trains
+from melanozoo.calcium import predict as prediction
+from melanozoo.calcium import simulate
+from melanozoo.calcium.recording.data import COLUMNS, OPTIONS, check_trains
+from melanozoo.calcium.recording.trains import Trains
+from melanozoo.calcium.renewal.curves import Curve
+from melanozoo.calcium.renewal.intervals import FAMILIES
+from melanozoo.calcium.renewal.process import Renewal
+from melanozoo.calcium.results import checks, findings
+from melanozoo.calcium.results.doubts import check_detection, doubt_tables
+from melanozoo.calcium.results.plots import CHECKS, DOUBTS, JOINT, RATE, draw_prediction, rate_band
+from melanozoo.calcium.results.spike_counts import with_spike_counts
 from melanozoo.io import Column, Table
 from melanozoo.model import (
     UNIT_INTERVAL,

@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from melanozoo.calcium.curves import Steps
-from melanozoo.calcium.data import DETECTION, OPTIONS
-from melanozoo.calcium.doubts import doubt_tables
-from melanozoo.calcium.maximum_likelihood import maximum_likelihood
+from melanozoo.calcium.inference.stan_data import (
+    renewal_data,
+    renewal_draw,
+    renewal_start,
+    rough_regularity,
+)
 from melanozoo.calcium.models.base import (
     ERROR_SHARES,
     ERROR_SLOTS,
@@ -19,11 +21,14 @@ from melanozoo.calcium.models.base import (
     VARIABLES,
     RenewalModel,
 )
-from melanozoo.calcium.renewal import Renewal
+from melanozoo.calcium.recording.data import DETECTION, OPTIONS
+from melanozoo.calcium.recording.trains import Trains
+from melanozoo.calcium.renewal.curves import Steps
+from melanozoo.calcium.renewal.maximum_likelihood import maximum_likelihood
+from melanozoo.calcium.renewal.process import Renewal
+from melanozoo.calcium.results.doubts import doubt_tables
+from melanozoo.calcium.results.posterior import renewal_tree
 from melanozoo.calcium.simulate import WINDOW, simulation_options
-from melanozoo.calcium.stan_data import renewal_data, renewal_draw, renewal_start, rough_regularity
-from melanozoo.calcium.trains import Trains
-from melanozoo.calcium.tree import renewal_tree
 from melanozoo.engines import sample_posterior
 from melanozoo.model import FittedModel, Priors, PriorSlot, Run, StanProblem, Toy, lognormal
 from melanozoo.stats.arrays import median_and_band, pooled_draws

@@ -9,10 +9,14 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from melanozoo.calcium import gp_basis, gp_pilot
-from melanozoo.calcium.curves import Polyline, Steps
-from melanozoo.calcium.data import DETECTION, OPTIONS
-from melanozoo.calcium.gp_basis import Basis, review
+from melanozoo.calcium.inference import gp_basis, gp_pilot
+from melanozoo.calcium.inference.gp_basis import Basis, review
+from melanozoo.calcium.inference.stan_data import (
+    polyline_data,
+    renewal_data,
+    renewal_draw,
+    renewal_start,
+)
 from melanozoo.calcium.models.base import (
     ERROR_SHARES,
     ERROR_SLOTS,
@@ -21,11 +25,12 @@ from melanozoo.calcium.models.base import (
     VARIABLES,
     RenewalModel,
 )
-from melanozoo.calcium.renewal import Renewal
+from melanozoo.calcium.recording.data import DETECTION, OPTIONS
+from melanozoo.calcium.recording.trains import Trains
+from melanozoo.calcium.renewal.curves import Polyline, Steps
+from melanozoo.calcium.renewal.process import Renewal
+from melanozoo.calcium.results.posterior import renewal_tree
 from melanozoo.calcium.simulate import WINDOW, simulation_options
-from melanozoo.calcium.stan_data import polyline_data, renewal_data, renewal_draw, renewal_start
-from melanozoo.calcium.trains import Trains
-from melanozoo.calcium.tree import renewal_tree
 from melanozoo.engines import sample_posterior
 from melanozoo.model import (
     POSITIVE,

@@ -9,19 +9,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from melanozoo.calcium import checks, prediction
-from melanozoo.calcium.curves import Polyline
-from melanozoo.calcium.doubts import check_detection, doubt_tables
-from melanozoo.calcium.findings import error_findings
-from melanozoo.calcium.groups import cells, simulate
-from melanozoo.calcium.groups.experiment import COLUMNS, OPTIONS, Experiment, check_experiment
-from melanozoo.calcium.groups.findings import group_findings, raw_rates
-from melanozoo.calcium.groups.plots import PLOTS
-from melanozoo.calcium.groups.stan_data import SPREADS, hier_problem
-from melanozoo.calcium.groups.tree import hier_posterior, hier_tree
-from melanozoo.calcium.intervals import FAMILIES
+from melanozoo.calcium import predict as prediction
+from melanozoo.calcium import simulate_hier as simulate
+from melanozoo.calcium.inference.hier_data import SPREADS, hier_problem
 from melanozoo.calcium.models import base
-from melanozoo.calcium.renewal import Renewal
+from melanozoo.calcium.recording.experiment import COLUMNS, OPTIONS, Experiment, check_experiment
+from melanozoo.calcium.renewal.curves import Polyline
+from melanozoo.calcium.renewal.intervals import FAMILIES
+from melanozoo.calcium.renewal.process import Renewal
+from melanozoo.calcium.results import checks
+from melanozoo.calcium.results import fitted as cells
+from melanozoo.calcium.results.doubts import check_detection, doubt_tables
+from melanozoo.calcium.results.findings import error_findings
+from melanozoo.calcium.results.hier_findings import group_findings, raw_rates
+from melanozoo.calcium.results.hier_plots import PLOTS
+from melanozoo.calcium.results.hier_posterior import hier_posterior, hier_tree
 from melanozoo.engines import sample_posterior
 from melanozoo.errors import unknown_name
 from melanozoo.io import Column, Table

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from melanozoo.calcium.curves import Steps
-from melanozoo.calcium.data import OPTIONS
+from melanozoo.calcium.inference.chains import changes_in, sample_chains
+from melanozoo.calcium.inference.step_prior import StepPrior
 from melanozoo.calcium.models.base import (
     CITATIONS,
     LATE_EARLY_RATIO,
@@ -18,12 +18,12 @@ from melanozoo.calcium.models.base import (
     VARIABLES,
     RenewalModel,
 )
-from melanozoo.calcium.plots import CHANGE_COUNTS, CHANGE_TIMES, CHECKS, RATE, change_counts
-from melanozoo.calcium.rjmcmc.chains import changes_in, sample_chains
-from melanozoo.calcium.rjmcmc.prior import StepPrior
+from melanozoo.calcium.recording.data import OPTIONS
+from melanozoo.calcium.recording.trains import Trains, time_bins
+from melanozoo.calcium.renewal.curves import Steps
+from melanozoo.calcium.results.plots import CHANGE_COUNTS, CHANGE_TIMES, CHECKS, RATE, change_counts
+from melanozoo.calcium.results.posterior import renewal_tree
 from melanozoo.calcium.simulate import WINDOW, simulation_options
-from melanozoo.calcium.trains import Trains, time_bins
-from melanozoo.calcium.tree import renewal_tree
 from melanozoo.io import Table
 from melanozoo.model import Check, Citation, FittedModel, Priors, Run, Toy, Variable
 from melanozoo.options import Option, Options, choice, integer, positive

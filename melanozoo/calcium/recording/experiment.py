@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from melanozoo.calcium import data
-from melanozoo.calcium.groups.conditions import in_order, is_control
-from melanozoo.calcium.groups.course import Course
-from melanozoo.calcium.trains import Trains
+from melanozoo.calcium.recording import data
+from melanozoo.calcium.recording.conditions import in_order, is_control
+from melanozoo.calcium.recording.course import Course
+from melanozoo.calcium.recording.trains import Trains
 from melanozoo.errors import InputError, unknown_name
 from melanozoo.io import Column, Table
 from melanozoo.options import Option, Options, flag, list_of, number, text

@@ -9,7 +9,7 @@ from math import lgamma, log
 
 import numpy as np
 
-from melanozoo.calcium.curves import Steps
+from melanozoo.calcium.renewal.curves import Steps
 from melanozoo.model import Prior
 
 

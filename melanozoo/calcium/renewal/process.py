@@ -8,9 +8,9 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from melanozoo.calcium.curves import Curve
-from melanozoo.calcium.intervals import IntervalFamily
-from melanozoo.calcium.trains import Trains
+from melanozoo.calcium.recording.trains import Trains
+from melanozoo.calcium.renewal.curves import Curve
+from melanozoo.calcium.renewal.intervals import IntervalFamily
 from melanozoo.stats.arrays import Array
 
 Form = TypeVar("Form", bound=Curve, covariant=True)

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 from arviz_stats.base import array_stats
 
-from melanozoo.calcium.curves import Steps
-from melanozoo.calcium.renewal import Renewal
-from melanozoo.calcium.rjmcmc.prior import StepPrior
-from melanozoo.calcium.rjmcmc.sampler import StepSampler
-from melanozoo.calcium.trains import Trains, time_bins
+from melanozoo.calcium.inference.rjmcmc import StepSampler
+from melanozoo.calcium.inference.step_prior import StepPrior
+from melanozoo.calcium.recording.trains import Trains, time_bins
+from melanozoo.calcium.renewal.curves import Steps
+from melanozoo.calcium.renewal.process import Renewal
 from melanozoo.engines.workers import run_chains
 from melanozoo.model import Priors, Run
 from melanozoo.stats.arrays import Array

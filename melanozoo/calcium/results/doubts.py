@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from melanozoo.calcium import imperfect
-from melanozoo.calcium.curves import Curve, Steps
-from melanozoo.calcium.intervals import FAMILIES, IntervalFamily
-from melanozoo.calcium.renewal import Renewal
-from melanozoo.calcium.trains import Trains
+from melanozoo.calcium.recording.trains import Trains
+from melanozoo.calcium.renewal import likelihood as imperfect
+from melanozoo.calcium.renewal.curves import Curve, Steps
+from melanozoo.calcium.renewal.intervals import FAMILIES, IntervalFamily
+from melanozoo.calcium.renewal.process import Renewal
 from melanozoo.model import Check, FittedModel
 from melanozoo.stats.arrays import Array, Indices
 

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from melanozoo.calcium.groups.experiment import Experiment
-from melanozoo.calcium.stan_data import (
+from melanozoo.calcium.inference.stan_data import (
     live_bounds,
     renewal_data,
     renewal_start,
     rough_regularity,
     stretches_of,
 )
-from melanozoo.calcium.trains import Trains
+from melanozoo.calcium.recording.experiment import Experiment
+from melanozoo.calcium.recording.trains import Trains
 from melanozoo.model import Prior, Priors, StanProblem
 from melanozoo.stats.arrays import Array
 

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from melanozoo.calcium import imperfect
-from melanozoo.calcium.doubts import without_pauses
-from melanozoo.calcium.renewal import (
+from melanozoo.calcium.recording.trains import Trains, time_bins
+from melanozoo.calcium.renewal import likelihood as imperfect
+from melanozoo.calcium.renewal.process import (
     Renewal,
     pointwise_log_likelihood,
     replicate_trains,
     uniform_residuals,
 )
-from melanozoo.calcium.trains import Trains, time_bins
+from melanozoo.calcium.results.doubts import without_pauses
 from melanozoo.model import Run, Variable, build_tree, label_draws
 from melanozoo.stats.arrays import Array
 

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from melanozoo.calcium.curves import Steps
-from melanozoo.calcium.groups.conditions import is_control
-from melanozoo.calcium.groups.experiment import BEFORE
-from melanozoo.calcium.intervals import FAMILIES
+from melanozoo.calcium.recording.conditions import is_control
+from melanozoo.calcium.recording.experiment import BEFORE
+from melanozoo.calcium.renewal.curves import Steps
+from melanozoo.calcium.renewal.intervals import FAMILIES
+from melanozoo.calcium.results.posterior import spike_rate
 from melanozoo.calcium.simulate import ERRORS, INTERVALS, listed_train, true_shape
-from melanozoo.calcium.tree import spike_rate
 from melanozoo.errors import InputError
 from melanozoo.model import Simulation
 from melanozoo.options import (

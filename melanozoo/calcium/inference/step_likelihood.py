@@ -7,8 +7,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from melanozoo.calcium.intervals import FAMILIES
-from melanozoo.calcium.trains import Trains
+from melanozoo.calcium.recording.trains import Trains
+from melanozoo.calcium.renewal.intervals import FAMILIES
 from melanozoo.stats.arrays import Array
 
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import optimize
 
-from melanozoo.calcium.curves import Steps
-from melanozoo.calcium.renewal import Renewal, pointwise_log_likelihood
-from melanozoo.calcium.trains import Trains
+from melanozoo.calcium.recording.trains import Trains
+from melanozoo.calcium.renewal.curves import Steps
+from melanozoo.calcium.renewal.process import Renewal, pointwise_log_likelihood
 from melanozoo.stats.arrays import Array
 
 

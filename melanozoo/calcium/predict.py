@@ -7,9 +7,9 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from melanozoo.calcium.curves import Steps
-from melanozoo.calcium.intervals import FAMILIES, IntervalFamily
-from melanozoo.calcium.renewal import Renewal, draw_train
+from melanozoo.calcium.renewal.curves import Steps
+from melanozoo.calcium.renewal.intervals import FAMILIES, IntervalFamily
+from melanozoo.calcium.renewal.process import Renewal, draw_train
 from melanozoo.errors import InputError
 from melanozoo.io import Column, Table
 from melanozoo.model import FittedModel

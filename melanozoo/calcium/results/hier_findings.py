@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from melanozoo.calcium.findings import late_early_sentence
-from melanozoo.calcium.groups.cells import series_of
-from melanozoo.calcium.groups.experiment import AFTER, BEFORE
+from melanozoo.calcium.recording.experiment import AFTER, BEFORE
+from melanozoo.calcium.results.findings import late_early_sentence
+from melanozoo.calcium.results.fitted import series_of
 from melanozoo.model import FittedModel, estimate, ratio_sentence
 from melanozoo.phrases import counted, in_prose
 

@@ -16,13 +16,13 @@ from operator import lt
 
 import numpy as np
 
-from melanozoo.calcium.curves import Steps
-from melanozoo.calcium.renewal import Renewal
-from melanozoo.calcium.rjmcmc.likelihood import StepLikelihood
-from melanozoo.calcium.rjmcmc.prior import StepPrior, log_density_of
-from melanozoo.calcium.rjmcmc.proposals import NOTHING, Pauses, Tallies, Tally, approximate
-from melanozoo.calcium.rjmcmc.staircases import LONGEST_RUN, Staircases
-from melanozoo.calcium.trains import Trains
+from melanozoo.calcium.inference.proposals import NOTHING, Pauses, Tallies, Tally, approximate
+from melanozoo.calcium.inference.step_likelihood import StepLikelihood
+from melanozoo.calcium.inference.step_prior import StepPrior, log_density_of
+from melanozoo.calcium.inference.steps import LONGEST_RUN, Staircases
+from melanozoo.calcium.recording.trains import Trains
+from melanozoo.calcium.renewal.curves import Steps
+from melanozoo.calcium.renewal.process import Renewal
 from melanozoo.model import Priors
 
 _ITERATIONS_PER_SWEEP = 10

@@ -10,11 +10,11 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from melanozoo.calcium import imperfect
-from melanozoo.calcium.curves import Polyline, Steps
-from melanozoo.calcium.renewal import pointwise_log_likelihood
-from melanozoo.calcium.stan_data import renewal_draw
-from melanozoo.calcium.trains import Trains
+from melanozoo.calcium.inference.stan_data import renewal_draw
+from melanozoo.calcium.recording.trains import Trains
+from melanozoo.calcium.renewal import likelihood as imperfect
+from melanozoo.calcium.renewal.curves import Polyline, Steps
+from melanozoo.calcium.renewal.process import pointwise_log_likelihood
 from melanozoo.stats.arrays import Array, spread_over
 from melanozoo.stats.gp_basis import SinusoidBasis, cutoff_leaving
 

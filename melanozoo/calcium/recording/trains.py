@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from melanozoo.calcium.intervals import FAMILIES, IntervalFamily
+from melanozoo.calcium.renewal.intervals import FAMILIES, IntervalFamily
 from melanozoo.stats.arrays import Array, Mask
 
 _MOST_TERMS = 1000

@@ -15,9 +15,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from melanozoo.calcium.intervals import FAMILIES, IntervalFamily
-from melanozoo.calcium.renewal import Renewal
-from melanozoo.calcium.trains import Trains, after_refractory
+from melanozoo.calcium.recording.trains import Trains, after_refractory
+from melanozoo.calcium.renewal.intervals import FAMILIES, IntervalFamily
+from melanozoo.calcium.renewal.process import Renewal
 from melanozoo.stats.arrays import Array, Indices, Mask
 
 REACH = 3

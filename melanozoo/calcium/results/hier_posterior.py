@@ -8,12 +8,12 @@ from dataclasses import asdict
 import numpy as np
 import xarray as xr
 
-from melanozoo.calcium.curves import Steps
-from melanozoo.calcium.groups.experiment import Experiment
-from melanozoo.calcium.groups.stan_data import SPREADS
-from melanozoo.calcium.renewal import Renewal
-from melanozoo.calcium.stan_data import renewal_draw
-from melanozoo.calcium.tree import (
+from melanozoo.calcium.inference.hier_data import SPREADS
+from melanozoo.calcium.inference.stan_data import renewal_draw
+from melanozoo.calcium.recording.experiment import Experiment
+from melanozoo.calcium.renewal.curves import Steps
+from melanozoo.calcium.renewal.process import Renewal
+from melanozoo.calcium.results.posterior import (
     FEWEST_REPLICATES,
     checking_groups,
     error_shares,

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import plotnine as p9
 
-from melanozoo.calcium.groups.cells import course_of, series_intensity, series_of
-from melanozoo.calcium.groups.conditions import doses_of
-from melanozoo.calcium.plots import CHECKS, DOUBTS, cell_title, intervals_of
-from melanozoo.calcium.tree import spike_rate
+from melanozoo.calcium.recording.conditions import doses_of
+from melanozoo.calcium.results.fitted import course_of, series_intensity, series_of
+from melanozoo.calcium.results.plots import CHECKS, DOUBTS, cell_title, intervals_of
+from melanozoo.calcium.results.posterior import spike_rate
 from melanozoo.model import FittedModel, Plot
 from melanozoo.report import theme
 from melanozoo.stats.arrays import Array, median_and_band, pooled_draws, spread_over

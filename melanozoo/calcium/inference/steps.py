@@ -17,9 +17,9 @@ from math import inf, lgamma, log
 import numpy as np
 from scipy import ndimage, special
 
-from melanozoo.calcium.rjmcmc.prior import StepPrior
-from melanozoo.calcium.rjmcmc.proposals import NOTHING, Tally, landmarks
-from melanozoo.calcium.trains import Trains
+from melanozoo.calcium.inference.proposals import NOTHING, Tally, landmarks
+from melanozoo.calcium.inference.step_prior import StepPrior
+from melanozoo.calcium.recording.trains import Trains
 from melanozoo.stats.arrays import Array, spread_over
 
 LONGEST_RUN = 5

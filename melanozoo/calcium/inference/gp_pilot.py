@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import integrate, interpolate, special
 
-from melanozoo.calcium.curves import Polyline
-from melanozoo.calcium.gp_basis import MOST_WAVES, Basis, needed_cutoff
-from melanozoo.calcium.trains import Trains
+from melanozoo.calcium.inference.gp_basis import MOST_WAVES, Basis, needed_cutoff
+from melanozoo.calcium.recording.trains import Trains
+from melanozoo.calcium.renewal.curves import Polyline
 from melanozoo.model import POSITIVE, Priors
 from melanozoo.stats.arrays import Array
 

@@ -7,7 +7,7 @@ from math import log, pi
 
 import numpy as np
 
-from melanozoo.calcium.trains import Trains
+from melanozoo.calcium.recording.trains import Trains
 from melanozoo.stats.arrays import Array
 
 Tally = tuple[float, float, float, float]

@@ -9,9 +9,9 @@ import pandas as pd
 import plotnine as p9
 from scipy import special, stats
 
-from melanozoo.calcium import checks
-from melanozoo.calcium.doubts import LISTED
-from melanozoo.calcium.tree import spike_rate
+from melanozoo.calcium.results import checks
+from melanozoo.calcium.results.doubts import LISTED
+from melanozoo.calcium.results.posterior import spike_rate
 from melanozoo.model import FittedModel, Plot
 from melanozoo.report import theme
 from melanozoo.stats.arrays import Z_95, median_and_band, spread_over

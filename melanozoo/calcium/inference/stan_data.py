@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from melanozoo.calcium.curves import Curve, locate
-from melanozoo.calcium.imperfect import Links
-from melanozoo.calcium.renewal import Renewal
-from melanozoo.calcium.trains import Trains, after_refractory
+from melanozoo.calcium.recording.trains import Trains, after_refractory
+from melanozoo.calcium.renewal.curves import Curve, locate
+from melanozoo.calcium.renewal.likelihood import Links
+from melanozoo.calcium.renewal.process import Renewal
 from melanozoo.model import UNUSED, Priors
 from melanozoo.stats.arrays import Array
 

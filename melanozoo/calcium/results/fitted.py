@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from melanozoo.calcium.checks import LEVEL
-from melanozoo.calcium.groups.course import Course
+from melanozoo.calcium.recording.course import Course
+from melanozoo.calcium.results.checks import LEVEL
 from melanozoo.model import Check, FittedModel
 from melanozoo.stats.arrays import Array, median_and_band, pooled_draws
 

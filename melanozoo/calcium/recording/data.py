@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from melanozoo.calcium.intervals import FAMILIES
-from melanozoo.calcium.trains import Trains
+from melanozoo.calcium.recording.trains import Trains
+from melanozoo.calcium.renewal.intervals import FAMILIES
 from melanozoo.errors import InputError
 from melanozoo.io import Column, Table
 from melanozoo.options import Option, Options, choice, integer, non_negative, number

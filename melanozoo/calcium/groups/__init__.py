@@ -1,1 +1,0 @@
-"""Groups of cells, for calcium-hier."""

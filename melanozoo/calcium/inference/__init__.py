@@ -1,0 +1,1 @@
+"""Stan's data and starts, and the reversible-jump sampler."""

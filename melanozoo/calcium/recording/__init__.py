@@ -1,0 +1,1 @@
+"""From a table of spikes to checked trains and experiments."""

@@ -1,0 +1,1 @@
+"""Time-rescaled renewal processes and their likelihood, in NumPy."""

@@ -1,0 +1,1 @@
+"""The typed posterior, and a fit's tables, checks, sentences and plots."""

@@ -1,1 +1,0 @@
-"""Reversible-jump MCMC over step functions, for calcium-pwc."""
