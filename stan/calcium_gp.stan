@@ -9,26 +9,8 @@ functions {
   #include functions/whitening.stan
 }
 data {
-  // The stretches of the recording: waits for first spikes, then intervals, then silent tails.
-  int<lower=0> n_waits;
-  int<lower=1> n_intervals;
-  int<lower=1> n_stretches;
-  vector<lower=0>[n_stretches] length_s;
-  vector<lower=0, upper=1>[n_stretches] ends_in_spike;
-  int<lower=1> run_length;  // stretches to each term of log_lik
-
-  int<lower=1, upper=5> family;
-  int<lower=1, upper=5> tail_family;
-  real<lower=0> known_refractory_s;
-  real<lower=0> longest_refractory_s;  // above 0 where the period is to be estimated
+  #include rig/calcium_data.stan
   real<lower=longest_refractory_s> mean_interval_s;
-
-  // Missed and false spikes: see calcium_detection.stan, which has stretches of its own.
-  int<lower=0, upper=1> imperfect;
-  vector<lower=0, upper=2>[imperfect * n_stretches] n_false;
-  array[imperfect * n_stretches] int<lower=1, upper=3> first_spike;
-  int<lower=0> n_events;
-  array[3 * n_events] int<lower=1> arriving;
 
   // The intensity runs straight between evenly spaced knots. Each stretch runs, from the end of
   // any known refractory period, between two places: a knot, and a fraction of the way to the next.
@@ -40,16 +22,16 @@ data {
   vector[n_stretches] end_fraction;
   int<lower=1> n_reach;  // the most knot spacings that an estimated refractory period can touch
 
-  int<lower=3> n_waves;
-  matrix[n_knots, n_waves] waves;  // each of mean zero
-  vector<lower=0>[n_waves] frequency;
-  vector<lower=0>[n_waves] bandwidth;
+  int<lower=3> n_basis;
+  matrix[n_knots, n_basis] basis;  // each of mean zero
+  vector<lower=0>[n_basis] frequency;
+  vector<lower=0>[n_basis] bandwidth;
 
   // These speed sampling and leave the posterior as it is: see unwhiten. Zeros will do.
-  int<lower=1, upper=n_waves - 1> n_leading;
-  matrix[n_leading, n_waves] leading_information;
-  vector<lower=0>[n_waves - n_leading] trailing_information;
-  vector[n_waves] projection;
+  int<lower=1, upper=n_basis - 1> n_leading;
+  matrix[n_leading, n_basis] leading_information;
+  vector<lower=0>[n_basis - n_leading] trailing_information;
+  vector[n_basis] projection;
 
   vector[4] prior_intensity;
   vector[4] prior_lengthscale_s;
@@ -74,22 +56,22 @@ parameters {
   array[estimate_refractory] real<lower=0, upper=longest_refractory_s> refractory_s;
   array[imperfect] real<lower=0, upper=1> missed_share;
   array[imperfect] real<lower=0, upper=1> false_share;
-  vector[n_waves] innovation;
+  vector[n_basis] innovation;
 }
 transformed parameters {
   real typical_intensity = exp(log_rate) / (1 - sum(refractory_s) / mean_interval_s);
   real dead_s = known_refractory_s + sum(refractory_s);
   real shape = family > 1 ? sum(isi_shape) : 1;
-  vector[n_waves] weight_sd = amplitude * wave_weight_sd(frequency, bandwidth, lengthscale_s);
-  vector[n_waves] weight;
+  vector[n_basis] weight_sd = amplitude * wave_weight_sd(frequency, bandwidth, lengthscale_s);
+  vector[n_basis] weight;
   real log_jacobian;
   {
-    vector[n_waves + 1] both = unwhiten(innovation, weight_sd, leading_information, trailing_information,
+    vector[n_basis + 1] both = unwhiten(innovation, weight_sd, leading_information, trailing_information,
                                         projection, interval_information(family, shape));
-    weight = head(both, n_waves);
-    log_jacobian = both[n_waves + 1];
+    weight = head(both, n_basis);
+    log_jacobian = both[n_basis + 1];
   }
-  vector[n_knots] intensity = typical_intensity * exp(waves * (weight_sd .* weight));
+  vector[n_knots] intensity = typical_intensity * exp(basis * (weight_sd .* weight));
   vector[imperfect] false_rate;
   if (imperfect) false_rate = false_spike_rate([mean(intensity)]', dead_s, missed_share[1], false_share[1]);
 

@@ -60,13 +60,13 @@ def plain(data, _):
 
 
 def ours(data, _):
-    """The posterior of calcium_gp.stan, on its waves, with non-centred weights."""
+    """The posterior of calcium_gp.stan, on its basis, with non-centred weights."""
 
     def model():
         typical, lengthscale, amplitude, shape = hyperparameters(data)
-        weight = numpyro.sample("weight", dist.Normal().expand([int(data["n_waves"])]).to_event())
+        weight = numpyro.sample("weight", dist.Normal().expand([int(data["n_basis"])]).to_event())
         sd = amplitude * jnp.sqrt(lengthscale * np.sqrt(2 / np.pi) * data["bandwidth"])
         sd *= jnp.exp(-((lengthscale * data["frequency"]) ** 2) / 4)
-        observe(typical * jnp.exp(data["waves"] @ (sd * weight)), shape, data)
+        observe(typical * jnp.exp(data["basis"] @ (sd * weight)), shape, data)
 
     return case(model)

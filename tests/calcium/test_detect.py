@@ -4,9 +4,8 @@ import pytest
 from typer.testing import CliRunner
 
 import melanozoo as mz
+from melanozoo.calcium.detection.detect import each_trace, trace_plot
 from melanozoo.calcium.detection.peaks import find_spikes
-from melanozoo.calcium.detection.plot import trace_plot
-from melanozoo.calcium.detection.traces import each_trace
 from melanozoo.calcium.models import hier
 from melanozoo.cli import app
 from melanozoo.io import Table

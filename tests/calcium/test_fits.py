@@ -6,7 +6,7 @@ from scipy import stats
 
 import melanozoo as mz
 from melanozoo.calcium.models import constant
-from melanozoo.calcium.renewal.maximum_likelihood import maximum_likelihood
+from melanozoo.calcium.renewal.likelihood import maximum_likelihood
 from melanozoo.calcium.simulate import cosines
 from tests.calcium.reference import SHAPES, SHORT, distribution, failed, prepare, z_scores
 

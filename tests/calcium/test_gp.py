@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import melanozoo as mz
-from melanozoo.calcium.inference import gp_basis, gp_pilot
+from melanozoo.calcium.inference import gp_basis
 from melanozoo.calcium.inference.gp_basis import Basis
 from melanozoo.calcium.models import gp
 from melanozoo.engines.embedded import bind
@@ -25,7 +25,7 @@ def test_one_basis_holds_the_kernel_at_every_lengthscale(lengthscale):
     exact = np.exp(-0.5 * ((times[:, None] - times) / lengthscale) ** 2)
     centring = np.eye(times.size) - np.r_[0.5, np.ones(times.size - 2), 0.5] / (times.size - 1)
     exact = centring @ exact @ centring.T
-    scaled = basis.matrix * basis.waves.weight_sd(lengthscale)
+    scaled = basis.matrix * basis.sinusoids.weight_sd(lengthscale)
     assert np.abs(scaled @ scaled.T - exact).max() < 0.02 * exact.max()
 
 
@@ -33,12 +33,12 @@ def test_one_basis_holds_the_kernel_at_every_lengthscale(lengthscale):
 def test_whitening_leaves_the_weights_prior_normalised(hyperparameters):
     trains = prepare(gp.MODEL, [mz.simulate("calcium-gp")["time_s"]])
     priors = gp.MODEL.default_priors(trains)
-    basis, guess = gp_pilot.survey(trains, priors)
+    basis, guess = gp_basis.survey(trains, priors)
 
     def log_mass(plain):
         """The prior is Gaussian in the innovations, so Laplace's method is exact."""
         data = gp.problem_on(basis, guess, trains, priors, plain).data | {"prior_only": 1}
-        model, size = bind(program_path("calcium_gp"), data), basis.waves.size
+        model, size = bind(program_path("calcium_gp"), data), basis.sinusoids.size
         value, slope = model.log_prob_grad(np.r_[hyperparameters, np.zeros(size)])
         slopes = [model.log_prob_grad(np.r_[hyperparameters, unit])[1] for unit in np.eye(size)]
         precision = (slope - slopes)[:, 4:]
@@ -52,19 +52,19 @@ def test_the_basis_is_sized_for_a_fast_rhythm_with_no_slow_trend():
     def reach(intensity):
         spikes = mz.simulate("calcium-gp", intensity=intensity, trials=4)
         trains = prepare(gp.MODEL, [t for _, t in spikes.groupby("trial")["time_s"]])
-        return gp_pilot.survey(trains, gp.MODEL.default_priors(trains))[0].waves.reach
+        return gp_basis.survey(trains, gp.MODEL.default_priors(trains))[0].sinusoids.reach
 
     assert reach("cosines") < 2 * np.pi / 1.5 < reach(rhythm)
 
 
 def start_too_small(monkeypatch):
-    survey = gp_pilot.survey
+    survey = gp_basis.survey
 
-    def small(trains, priors):
-        basis, guess = survey(trains, priors)
+    def small(*arguments):
+        basis, guess = survey(*arguments)
         return replace(basis, cutoff=0.1), guess
 
-    monkeypatch.setattr(gp_pilot, "survey", small)
+    monkeypatch.setattr(gp_basis, "survey", small)
 
 
 def verdicts(fit):
@@ -74,13 +74,13 @@ def verdicts(fit):
 def test_a_basis_that_proves_too_small_is_enlarged(monkeypatch):
     start_too_small(monkeypatch)
     fit = mz.fit("calcium-gp", **SHORT)
-    assert fit.metadata["waves"] > 16
+    assert fit.metadata["basis_size"] > 16
     assert verdicts(fit)["GP basis"]
 
 
 def test_a_basis_that_cannot_grow_is_reported(monkeypatch):
     start_too_small(monkeypatch)
-    monkeypatch.setattr(gp_basis, "MOST_WAVES", 16)
+    monkeypatch.setattr(gp_basis, "MOST_FUNCTIONS", 16)
     fit = mz.fit("calcium-gp", **SHORT)
     assert not verdicts(fit)["GP basis"]
     assert not fit.diagnose().converged

@@ -5,10 +5,9 @@ from scipy import special, stats
 
 import melanozoo as mz
 from melanozoo.calcium.models import hier
-from melanozoo.calcium.recording.conditions import doses_of, in_order
-from melanozoo.calcium.renewal import likelihood as imperfect
-from melanozoo.calcium.renewal.curves import Polyline
-from melanozoo.calcium.renewal.process import Renewal, pointwise_log_likelihood
+from melanozoo.calcium.recording.experiment import doses_of, in_order
+from melanozoo.calcium.renewal import likelihood
+from melanozoo.calcium.renewal.process import Polyline, Renewal
 from melanozoo.engines import Density
 from melanozoo.io import Table
 from melanozoo.model import Run
@@ -63,9 +62,7 @@ def test_the_program_has_each_cells_likelihood_with_its_intensity_integrated(opt
         if trains.imperfect:
             errors = at["missed_share"][0], at["false_share"][0], at["false_rate"][number]
             process = Renewal(curve, process.shape, process.refractory, *errors)
-            expected += imperfect.log_likelihood(trains, [process])[0]
-        else:
-            expected += pointwise_log_likelihood(trains, process).sum()
+        expected += likelihood.log_likelihood(trains, [process])[0]
     # The program takes each stretch's geometric mean intensity for its mean.
     assert density(point)[0] - prior(point)[0] == pytest.approx(expected, abs=0.05)
     rise = density(point + 1e-5 * step)[0] - density(point - 1e-5 * step)[0]

@@ -8,13 +8,13 @@ import pytest
 from scipy import integrate, special, stats
 
 import melanozoo as mz
-from melanozoo.calcium.inference import gp_pilot
+from melanozoo.calcium.inference import gp_basis
 from melanozoo.calcium.inference.gp_basis import Basis
 from melanozoo.calcium.inference.stan_data import renewal_data
 from melanozoo.calcium.models import constant, gp
-from melanozoo.calcium.renewal import likelihood as imperfect
-from melanozoo.calcium.renewal.curves import Steps
-from melanozoo.calcium.renewal.process import Renewal, replicate_trains
+from melanozoo.calcium.renewal import likelihood
+from melanozoo.calcium.renewal.process import Renewal, Steps
+from melanozoo.calcium.results.posterior import replicate_trains
 from tests.calcium.reference import SHORT, distribution, failed, log_rate, prepare, stan_total
 
 SHAPES = {"gamma": 20.0, "inverse-gaussian": 15.0, "lognormal": 0.03, "weibull": 5.0}
@@ -68,14 +68,14 @@ def test_numpy_and_stan_equal_the_sum_over_all_labellings(isi, window, option, r
     options = {"isi": isi, "refractory": option, "detection": "imperfect", **window}
     trains = prepare(constant.MODEL, [TRAIN], **options)
     at = [process(isi, refractory)]
-    (ours,) = imperfect.log_likelihood(trains, at)
+    (ours,) = likelihood.log_likelihood(trains, at)
     every = labellings(TRAIN, isi, refractory, **window)
     assert ours == pytest.approx(np.log(sum(every.values())), abs=1e-3)
     # What is left is the limit of two false spikes in a row, then that of four missed ones.
     allowed = [v for labels, v in every.items() if "000" not in "".join(map("{:d}".format, labels))]
     assert ours == pytest.approx(np.log(sum(allowed)), abs=10 * MISSED**5)
 
-    assert imperfect.pointwise_log_likelihood(trains, at).sum() == pytest.approx(ours)
+    assert likelihood.pointwise_log_likelihood(trains, at).sum() == pytest.approx(ours)
     data = renewal_data(trains, constant.MODEL.default_priors(trains), False)
     values = {"missed_share": [MISSED], "false_share": [FALSE]}
     values["log_rate"] = log_rate(trains, RATE, refractory)
@@ -87,23 +87,23 @@ def test_the_gp_program_matches_numpy_on_several_trials():
     options = {"detection": "imperfect", "refractory": 0.2, "silent_trials": 1, **WINDOWS[0]}
     trains = prepare(gp.MODEL, [TRAIN, TRAIN[3:], [4.0]], **options)
     basis = Basis(trains.window, cutoff=3, longest=30)
-    weights = np.random.default_rng(0).normal(size=basis.waves.size)
-    curve = basis.curve(RATE, 0.3 * basis.waves.weight_sd(1.5) * weights)
-    rough, priors = gp_pilot.RoughFit(curve, 1, 1, 1), gp.MODEL.default_priors(trains)
+    weights = np.random.default_rng(0).normal(size=basis.sinusoids.size)
+    curve = basis.curve(RATE, 0.3 * basis.sinusoids.weight_sd(1.5) * weights)
+    rough, priors = gp_basis.RoughFit(curve, 1, 1, 1), gp.MODEL.default_priors(trains)
     values = {"innovation": weights, "log_rate": np.log(RATE), "lengthscale_s": 1.5}
     values |= {"amplitude": 0.3, "missed_share": [MISSED], "false_share": [FALSE]}
     data = gp.problem_on(basis, rough, trains, priors, True).data
     at = Renewal(curve, 20.0, 0.2, MISSED, FALSE, false_rate(curve.values.mean(), 0.2))
     found = stan_total("calcium_gp", data, trains, 20.0, 0.2, **values)
-    assert found == pytest.approx(imperfect.log_likelihood(trains, [at])[0], abs=1e-7)
-    assert found == pytest.approx(imperfect.pointwise_log_likelihood(trains, [at]).sum(), abs=1e-7)
+    assert found == pytest.approx(likelihood.log_likelihood(trains, [at])[0], abs=1e-7)
+    assert found == pytest.approx(likelihood.pointwise_log_likelihood(trains, [at]).sum(), abs=1e-7)
 
 
 def test_the_chance_that_each_spike_is_false_is_that_of_the_labellings():
     trains = prepare(constant.MODEL, [TRAIN], detection="imperfect", **WINDOWS[0])
     every = labellings(TRAIN, "gamma", **WINDOWS[0])
     expected = np.average(~np.array(list(every)), axis=0, weights=list(every.values()))
-    found = imperfect.doubts(trains, [process("gamma")])
+    found = likelihood.doubts(trains, [process("gamma")])
     assert found["false"] == pytest.approx(expected, abs=1e-3)
     assert found["missed_before"].argmax() == 4 and found["n_missed"][4] == pytest.approx(1, 0.1)
 
@@ -111,7 +111,7 @@ def test_the_chance_that_each_spike_is_false_is_that_of_the_labellings():
 def test_the_next_listed_spike_comes_or_not_with_total_probability_one():
     def last_term(times, **window):
         trains = prepare(constant.MODEL, [times], detection="imperfect", refractory=0.2, **window)
-        terms = imperfect.pointwise_log_likelihood(trains, [process("gamma", 0.2)])
+        terms = likelihood.pointwise_log_likelihood(trains, [process("gamma", 0.2)])
         return np.exp(terms[0, -1])
 
     seen = integrate.fixed_quad(np.vectorize(lambda t: last_term([*TRAIN, t])), 7.2, 9.5, n=40)[0]
@@ -123,7 +123,7 @@ def test_simulated_errors_give_uniform_residuals():
     at = process("gamma")
     listed = replicate_trains(np.random.default_rng(0), trains, at)
     trains = prepare(constant.MODEL, listed, detection="imperfect", start=0, end=20)
-    (quantiles,) = imperfect.uniform_residuals(trains, [at])
+    (quantiles,) = likelihood.uniform_residuals(trains, [at])
     assert stats.kstest(quantiles, "uniform").pvalue > 0.001
     assert np.std(special.ndtri(quantiles)) == pytest.approx(1, abs=4 / np.sqrt(2 * quantiles.size))
 

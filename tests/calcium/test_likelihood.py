@@ -2,13 +2,12 @@ import numpy as np
 import pytest
 from scipy import integrate
 
-from melanozoo.calcium.inference import gp_pilot
+from melanozoo.calcium.inference import gp_basis
 from melanozoo.calcium.inference.gp_basis import Basis
 from melanozoo.calcium.inference.stan_data import renewal_data
 from melanozoo.calcium.models import constant, gp
-from melanozoo.calcium.renewal.curves import Polyline, Steps
-from melanozoo.calcium.renewal.intervals import FAMILIES
-from melanozoo.calcium.renewal.process import Renewal, pointwise_log_likelihood
+from melanozoo.calcium.renewal.likelihood import pointwise_log_likelihood
+from melanozoo.calcium.renewal.process import FAMILIES, Polyline, Renewal, Steps
 from melanozoo.engines.embedded import bind
 from melanozoo.engines.programs import program_path
 from tests.calcium import reference
@@ -22,7 +21,7 @@ every_family = pytest.mark.parametrize("isi", SHAPES)
 
 
 def numpy_total(trains, curve, shape, refractory):
-    return pointwise_log_likelihood(trains, Renewal(curve, shape, refractory)).sum()
+    return pointwise_log_likelihood(trains, [Renewal(curve, shape, refractory)]).sum()
 
 
 @every_family
@@ -51,7 +50,8 @@ def test_the_next_spike_is_seen_or_not_with_total_probability_one(isi, refractor
 
     def last_term(times, **window):
         trains = prepare(constant.MODEL, [times], **options, **window)
-        return np.exp(pointwise_log_likelihood(trains, Renewal(curve, SHAPES[isi], refractory))[-1])
+        (terms,) = pointwise_log_likelihood(trains, [Renewal(curve, SHAPES[isi], refractory)])
+        return np.exp(terms[-1])
 
     seen = sum(
         integrate.fixed_quad(np.vectorize(lambda t: last_term([*earlier, t])), a, b, n=30)[0]
@@ -89,10 +89,10 @@ def test_both_stan_programs_match_numpy(isi, option, refractory, window):
     assert found == pytest.approx(numpy_total(trains, flat, shape, refractory), abs=1e-8)
 
     basis = Basis(trains.window, cutoff=3, longest=30)
-    weights = np.random.default_rng(0).normal(size=basis.waves.size)
-    curve = basis.curve(0.8, 0.6 * basis.waves.weight_sd(1.5) * weights)
+    weights = np.random.default_rng(0).normal(size=basis.sinusoids.size)
+    curve = basis.curve(0.8, 0.6 * basis.sinusoids.weight_sd(1.5) * weights)
     # With no approximation to whiten by, the innovations are the weights.
-    data = gp.problem_on(basis, gp_pilot.RoughFit(curve, 1, 1, 1), trains, priors, True).data
+    data = gp.problem_on(basis, gp_basis.RoughFit(curve, 1, 1, 1), trains, priors, True).data
     values = {"innovation": weights, "log_rate": level}
     found = stan_total("calcium_gp", data, *shared, lengthscale_s=1.5, amplitude=0.6, **values)
     assert found == pytest.approx(numpy_total(trains, curve, shape, refractory), abs=1e-8)

@@ -6,10 +6,10 @@ from arviz_stats.base import array_stats
 from scipy import special, stats
 
 from melanozoo.calcium.inference.rjmcmc import StepSampler
-from melanozoo.calcium.inference.step_likelihood import StepLikelihood
+from melanozoo.calcium.inference.steps import StepLikelihood
 from melanozoo.calcium.models import pwc
-from melanozoo.calcium.renewal.intervals import FAMILIES
-from melanozoo.calcium.renewal.process import pointwise_log_likelihood
+from melanozoo.calcium.renewal.likelihood import pointwise_log_likelihood
+from melanozoo.calcium.renewal.process import FAMILIES
 from melanozoo.model import Prior
 from tests.calcium.reference import SHAPES, distribution, prepare
 
@@ -122,7 +122,7 @@ def test_the_running_likelihood_stays_that_of_the_state(isi, window):
         state = sampler.state
         counts = np.diff([tally[0] for tally in sampler.tallies])
         total = sampler.likelihood.total + counts @ np.log(sampler.heights)
-        assert total == pytest.approx(pointwise_log_likelihood(trains, state).sum())
+        assert total == pytest.approx(pointwise_log_likelihood(trains, [state]).sum())
     assert sampler.accepted["birth"] + sampler.accepted["run"] > 0
 
 

@@ -7,22 +7,29 @@ screens out hopeless proposals cheaply (Christen and Fox 2005, doi:10.1198/10618
 Regular trains need two more moves: whole runs of changes, and the reshaping of a pause.
 """
 
-from __future__ import annotations
-
 from bisect import bisect_right
 from collections import Counter
+from collections.abc import Callable
 from math import copysign, exp, expm1, inf, lgamma, log, sqrt
 from operator import lt
+from typing import Self
 
 import numpy as np
 
-from melanozoo.calcium.inference.proposals import NOTHING, Pauses, Tallies, Tally, approximate
-from melanozoo.calcium.inference.step_likelihood import StepLikelihood
-from melanozoo.calcium.inference.step_prior import StepPrior, log_density_of
-from melanozoo.calcium.inference.steps import LONGEST_RUN, Staircases
+from melanozoo.calcium.inference.steps import (
+    LONGEST_RUN,
+    NOTHING,
+    Pauses,
+    Staircases,
+    StepLikelihood,
+    StepPrior,
+    Tallies,
+    Tally,
+    approximate,
+    log_density_of,
+)
 from melanozoo.calcium.recording.trains import Trains
-from melanozoo.calcium.renewal.curves import Steps
-from melanozoo.calcium.renewal.process import Renewal
+from melanozoo.calcium.renewal.process import Renewal, Steps
 from melanozoo.model import Priors
 
 _ITERATIONS_PER_SWEEP = 10
@@ -60,13 +67,13 @@ class StepSampler:
         self.step_sizes = {"isi_shape": 3 / sqrt(trains.gaps.size), "refractory_s": 1.0}
         self.iterations = 0
         self.staircases: Staircases | None = None
+        self.draws: list[Renewal[Steps]] = []
 
         # Chains start apart, so that R-hat can tell when they have not met.
         self.edges = prior.draw_edges(rng, trains.window)
         self.tallies = [NOTHING, *map(self.tally, self.edges[1:])]
-        self.heights: list[float] = (
-            trains.rate * rng.lognormal(0, 0.2, len(self.edges) - 1)
-        ).tolist()
+        scatter = rng.lognormal(0, 0.2, len(self.edges) - 1)
+        self.heights: list[float] = (trains.rate * scatter).tolist()
         self.shape = trains.family.shape_for(rng.lognormal(0, 0.5))
         self.regularity = trains.family.information(self.shape)
         self.shortest_gap, self.mean_gap = float(trains.gaps.min()), float(trains.gaps.mean())
@@ -90,11 +97,19 @@ class StepSampler:
                 self.advance(iterations // (2 * _LOOKS), adapt=True)
                 seen.append((self.regularity, self.refractory))
             regularity, refractory = np.median(seen[_LOOKS // 2 :], axis=0).tolist()
-            self.staircases = Staircases(
-                self.trains, self.prior, self.tally, 1 + _TEMPER * (regularity - 1), refractory
-            )
+            tempered = 1 + _TEMPER * (regularity - 1)
+            self.staircases = Staircases(self.trains, self.prior, self.tally, tempered, refractory)
         self.tried.clear()
         self.accepted.clear()
+
+    def sample(self, draws: int, thin: int, progress: Callable[[float], None]) -> Self:
+        """Run on until it has so many draws, `thin` iterations apart."""
+        while len(self.draws) < draws:
+            self.advance(thin)
+            self.draws.append(self.state)
+            if len(self.draws) % 100 == 0:
+                progress(len(self.draws) / draws)
+        return self
 
     def advance(self, iterations: int, adapt: bool = False) -> None:
         """An iteration is one birth or death (of a change or a pair), move, height or run."""
@@ -163,11 +178,8 @@ class StepSampler:
         if not (pauses := [j for j in range(1, len(h) - 1) if h[j - 1] > h[j] < h[j + 1]]):
             return False
         step = pauses[int(len(pauses) * rng.random())]
-        (begin, end), left, right = (
-            self.edges[step : step + 2],
-            h[step - 1] - h[step],
-            h[step + 1] - h[step],
-        )
+        begin, end = self.edges[step : step + 2]
+        left, right = h[step - 1] - h[step], h[step + 1] - h[step]
         jump = log_ratio = 0.0
         if rng.random() < _SLIDES:
             area = rng.normal() * 0.3
@@ -198,10 +210,8 @@ class StepSampler:
             log_ratio += (tallies[j + 1][0] - tallies[j][0]) * log(heights[j])
             log_ratio -= (self.tallies[j + 1][0] - self.tallies[j][0]) * log(self.heights[j])
         if self.likelihood:
-            begin, end = (
-                min(own_edges[0], self.edges[step]),
-                max(own_edges[1], self.edges[step + 1]),
-            )
+            begin = min(own_edges[0], self.edges[step])
+            end = max(own_edges[1], self.edges[step + 1])
             log_ratio += self.likelihood.propose(edges, heights, begin, end)
         if accepted := self._accept(log_ratio):
             self.edges, self.heights, self.tallies = edges, heights, tallies
@@ -215,12 +225,12 @@ class StepSampler:
         first = int(steps * self.rng.random())
         if (stop := first + 1 + int((LONGEST_RUN + 1) * self.rng.random())) > steps:
             return False
-        old_edges, old_tallies = self.edges[first : stop + 1], self.tallies[first : stop + 1]
+        old_edges = self.edges[first : stop + 1]
         if not (drawn := self.staircases.redraw(self.rng, old_edges, steps - stop + first)):
             return False
         cuts, log_ratio = drawn
         edges = [old_edges[0], *cuts, old_edges[-1]]
-        tallies = [old_tallies[0], *map(self.tally, cuts), old_tallies[-1]]
+        tallies = [self.tallies[first], *map(self.tally, cuts), self.tallies[stop]]
         heights: list[float] = []
         new, new_rest, _ = self._weigh(first, stop, edges, tallies, heights, self.regularity)
         if new == -inf:
@@ -233,9 +243,7 @@ class StepSampler:
             shape *= family.shape_for(1 / likelihood.scatter(edges, heights))
             shape /= family.shape_for(1 / likelihood.scatter(self.edges, self.heights))
         regularity = family.information(shape)
-        old, old_rest, _ = self._weigh(
-            first, stop, old_edges, old_tallies, self.heights[first:stop], regularity
-        )
+        old, old_rest, _ = self._weigh_current(first, stop, regularity)
         log_prior = self._log_prior(shape, self.refractory)
         log_ratio += new - old + log(steps / len(heights)) + log_prior - self.log_prior
         if likelihood:
@@ -270,14 +278,7 @@ class StepSampler:
         new, new_rest, new_is_close = self._weigh(
             first, stop, edges, tallies, heights, self.regularity
         )
-        old, old_rest, old_is_close = self._weigh(
-            first,
-            stop,
-            self.edges[first : stop + 1],
-            self.tallies[first : stop + 1],
-            self.heights[first:stop],
-            self.regularity,
-        )
+        old, old_rest, old_is_close = self._weigh_current(first, stop, self.regularity)
         log_ratio += new - old
         # 2. Screen on that. Any function that is odd in the log ratio keeps detailed balance.
         screen = 0.0
@@ -295,6 +296,10 @@ class StepSampler:
             self.tallies[first : stop + 1] = tallies
         return accepted
 
+    def _weigh_current(self, first: int, stop: int, regularity: float) -> tuple[float, float, bool]:
+        edges, tallies = self.edges[first : stop + 1], self.tallies[first : stop + 1]
+        return self._weigh(first, stop, edges, tallies, self.heights[first:stop], regularity)
+
     def _weigh(
         self,
         first: int,
@@ -309,11 +314,9 @@ class StepSampler:
         Also returns the log intensity at its spikes, less that approximate log likelihood, and
         whether the approximation is close.
         """
-        prior, shape = self.prior, self.prior.height_shape
-        linked = prior.martingale
-        rate = (
-            shape / self.heights[first - 1] if linked and first else prior.rate_at(self.refractory)
-        )
+        shape, linked = self.prior.height_shape, self.prior.martingale
+        follows = linked and first
+        rate = shape / self.heights[first - 1] if follows else self.prior.rate_at(self.refractory)
         weight, rest, all_close = 0.0, 0.0, True
         for j in range(len(edges) - 1):
             count, exposure, is_close = approximate(

@@ -1,58 +1,53 @@
 """calcium-constant: one intensity for the whole recording."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from melanozoo.calcium.inference.stan_data import (
+    drawn_processes,
     renewal_data,
-    renewal_draw,
     renewal_start,
     rough_regularity,
 )
-from melanozoo.calcium.models.base import (
-    ERROR_SHARES,
-    ERROR_SLOTS,
-    PRIOR_SLOTS,
-    VARIABLES,
-    RenewalModel,
-)
-from melanozoo.calcium.recording.data import DETECTION, OPTIONS
+from melanozoo.calcium.models import base
+from melanozoo.calcium.predict import Window
 from melanozoo.calcium.recording.trains import Trains
-from melanozoo.calcium.renewal.curves import Steps
-from melanozoo.calcium.renewal.maximum_likelihood import maximum_likelihood
-from melanozoo.calcium.renewal.process import Renewal
-from melanozoo.calcium.results.doubts import doubt_tables
-from melanozoo.calcium.results.posterior import renewal_tree
-from melanozoo.calcium.simulate import WINDOW, simulation_options
+from melanozoo.calcium.renewal.likelihood import maximum_likelihood
+from melanozoo.calcium.renewal.process import Renewal, Steps
+from melanozoo.calcium.results.fitted import ConstantMetadata, band_of, doubt_tables
+from melanozoo.calcium.results.posterior import CellPosterior
+from melanozoo.calcium.simulate import WINDOW, cell_simulation
 from melanozoo.engines import sample_posterior
-from melanozoo.model import FittedModel, Priors, PriorSlot, Run, StanProblem, Toy, lognormal
-from melanozoo.stats.arrays import median_and_band, pooled_draws
+from melanozoo.model import (
+    Exports,
+    FittedModel,
+    Priors,
+    PriorSlot,
+    Run,
+    StanProblem,
+    Toy,
+    lognormal,
+)
 
 
-class Constant(RenewalModel):
+class Constant(base.CellModel, Exports[Trains]):
     """Spike trains of one constant intensity: the rate, the regularity, the refractory period."""
 
     name = "calcium-constant"
     example = "calcium_constant.csv"
-    example_options = WINDOW
-    options = (*OPTIONS, DETECTION)
-    variables = (*VARIABLES, *ERROR_SHARES)
+    variables = (*base.VARIABLES, *base.ERROR_SHARES)
     prior_slots = (
         PriorSlot("intensity", "The intensity.", variable="mean_intensity"),
-        *PRIOR_SLOTS,
-        *ERROR_SLOTS,
+        *base.PRIOR_SLOTS,
+        *base.ERROR_SLOTS,
     )
-    simulation_options = simulation_options([2.0], "steps")
+    simulation_options = cell_simulation([2.0], "steps")
     toy = Toy(("mean_intensity", "isi_cv", "isi_shape"), options=WINDOW)
 
     def default_priors(self, data: Trains) -> Priors:
-        intensity = lognormal(data.rate, 2)
-        return {"intensity": intensity, **super().default_priors(data)}
+        return {"intensity": lognormal(data.rate, 2), **super().default_priors(data)}
 
     def stan_problem(self, data: Trains, priors: Priors, run: Run) -> StanProblem:
         regularity = rough_regularity(np.log(data.gaps[data.gaps > 0]), data.imperfect)
@@ -63,15 +58,10 @@ class Constant(RenewalModel):
             target_accept=0.95 if data.refractory is None else 0.9,
         )
 
-    def sample(self, data: Trains, priors: Priors, run: Run) -> xr.DataTree:
+    def posterior(self, data: Trains, priors: Priors, run: Run) -> CellPosterior:
         draws = sample_posterior(self.stan_problem(data, priors, run), run)
-
-        own = dict(draws.variables)
-        level = own.pop("intensity")
-
-        def process_at(*index: int) -> Renewal:
-            return renewal_draw(data, own, index, Steps.flat(data.window, level[index]))
-
+        curves = (Steps.flat(data.window, level) for level in draws.variables["intensity"].flat)
+        processes = drawn_processes(data, draws.variables, curves)
         wanted = not (run.prior_only or data.imperfect)
         estimates = maximum_likelihood(data) if wanted else {}
         listed = ", ".join(f"{name} {value:.4g}" for name, value in estimates.items())
@@ -81,36 +71,18 @@ class Constant(RenewalModel):
             else "No maximum-likelihood estimate exists: the likelihood keeps rising as the "
             "refractory period nears the shortest interval. The posterior is not affected."
         )
-        return renewal_tree(
-            data,
-            run,
-            process_at,
-            self.variables,
-            own,
-            draws.stats,
-            notes=[note] * wanted,
-            metadata={"maximum_likelihood": estimates},
+        about, notes = ConstantMetadata.about(data, estimates), [note] * wanted
+        return CellPosterior(
+            self.variables, data, priors, run, draws.variables, draws.stats, processes, about, notes
         )
 
     def tables(self, fit: FittedModel) -> Mapping[str, pd.DataFrame]:
-        rows = [
-            {
-                "parameter": name,
-                "mle": estimate,
-                **median_and_band(pooled_draws(fit.posterior[name])),
-            }
-            for name, estimate in fit.metadata["maximum_likelihood"].items()
-        ]
+        estimates = ConstantMetadata.of(fit).maximum_likelihood
+        rows = [{"parameter": n, "mle": mle, **band_of(fit, n)} for n, mle in estimates.items()]
         return ({"maximum_likelihood": pd.DataFrame(rows)} if rows else {}) | doubt_tables(fit)
 
-    def curves(
-        self,
-        fit: FittedModel,
-        span: tuple[float, float],
-        draws: list[int],
-        rng: np.random.Generator,
-    ) -> list[Steps]:
-        return [Steps.flat(span, x) for x in pooled_draws(fit.posterior["mean_intensity"])[draws]]
+    def processes(self, window: Window) -> list[Renewal]:
+        return window.processes(Steps.flat(window.span, x) for x in window.drawn("mean_intensity"))
 
     def describe_intensity(self, fit: FittedModel) -> str:
         return "The intensity was constant."

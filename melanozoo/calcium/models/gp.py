@@ -1,40 +1,25 @@
 """calcium-gp: a squared-exponential Gaussian process on the log intensity."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import xarray as xr
 
-from melanozoo.calcium.inference import gp_basis, gp_pilot
-from melanozoo.calcium.inference.gp_basis import Basis, review
-from melanozoo.calcium.inference.stan_data import (
-    polyline_data,
-    renewal_data,
-    renewal_draw,
-    renewal_start,
-)
-from melanozoo.calcium.models.base import (
-    ERROR_SHARES,
-    ERROR_SLOTS,
-    LATE_EARLY_RATIO,
-    PRIOR_SLOTS,
-    VARIABLES,
-    RenewalModel,
-)
-from melanozoo.calcium.recording.data import DETECTION, OPTIONS
+from melanozoo.calcium.inference import gp_basis
+from melanozoo.calcium.inference.stan_data import drawn_processes
+from melanozoo.calcium.models import base
+from melanozoo.calcium.predict import Window, gp_curves
 from melanozoo.calcium.recording.trains import Trains
-from melanozoo.calcium.renewal.curves import Polyline, Steps
-from melanozoo.calcium.renewal.process import Renewal
-from melanozoo.calcium.results.posterior import renewal_tree
-from melanozoo.calcium.simulate import WINDOW, simulation_options
+from melanozoo.calcium.renewal.process import Polyline, Renewal
+from melanozoo.calcium.results.findings import late_early_sentence, peak_findings
+from melanozoo.calcium.results.fitted import GpMetadata
+from melanozoo.calcium.results.posterior import CellPosterior
+from melanozoo.calcium.simulate import WINDOW, cell_simulation
 from melanozoo.engines import sample_posterior
 from melanozoo.model import (
-    POSITIVE,
     Check,
+    Exports,
     FittedModel,
     Prior,
     Priors,
@@ -45,62 +30,20 @@ from melanozoo.model import (
     Variable,
     lognormal,
 )
-from melanozoo.stats.arrays import pooled_draws
-from melanozoo.stats.whitening import whitening_data
 
 _ATTEMPTS = 3
-_LEADING = 32
 
 
-def problem_on(
-    basis: Basis, rough: gp_pilot.RoughFit, trains: Trains, priors: Priors, prior_only: bool
-) -> StanProblem:
-    score, precision = gp_pilot.without_level(*gp_pilot.quadratic(trains, basis, rough)[:2])
-    sd = rough.amplitude * basis.waves.weight_sd(rough.lengthscale)
-    mode = gp_pilot.regress(score, precision, sd, np.ones(1))[1][0]
-    # The program multiplies these by each draw's own regularity.
-    share = 0 if prior_only else 1 / rough.regularity
-    whitening = whitening_data(
-        share * precision[: min(_LEADING, sd.size - 2)],
-        share * precision.diagonal(),
-        mode,
-        share * (score - precision @ mode),
-        sd * math.sqrt(rough.regularity),
-    )
-    data = (
-        renewal_data(trains, priors, prior_only)
-        | polyline_data(trains, basis.knots)
-        | {
-            "n_waves": basis.waves.size,
-            "waves": basis.matrix,
-            "frequency": basis.waves.frequency,
-            "bandwidth": basis.waves.bandwidth,
-            **whitening,
-        }
-    )
-    scales = {"lengthscale_s": rough.lengthscale, "amplitude": rough.amplitude}
-    start = renewal_start(trains, rough.regularity) | {"innovation": np.zeros(basis.waves.size)}
-    return StanProblem("calcium_gp", data, [start | scales], tuple(scales), target_accept=0.95)
-
-
-def _survey(trains: Trains, priors: Priors, prior_only: bool) -> tuple[Basis, gp_pilot.RoughFit]:
-    basis, rough = gp_pilot.survey(trains, priors)
-    shortest = float(priors["lengthscale_s"].quantile(0.005, POSITIVE))
-    return replace(basis, cutoff=3 / shortest) if prior_only else basis, rough
-
-
-class GaussianProcess(RenewalModel):
+class GaussianProcess(base.CellModel, Exports[Trains]):
     """Spike trains whose intensity drifts smoothly, on a time scale that is inferred."""
 
     name = "calcium-gp"
     example = "calcium_gp.csv"
-    example_options = WINDOW
-    options = (*OPTIONS, DETECTION)
     variables = (
-        *VARIABLES,
-        *ERROR_SHARES,
-        LATE_EARLY_RATIO,
-        Variable("lengthscale_s", (), "s", "The time over which the rate changes.", headline=True),
+        *base.VARIABLES,
+        *base.ERROR_SHARES,
+        base.LATE_EARLY_RATIO,
+        base.headline("lengthscale_s", (), "s", "The time over which the rate changes."),
         Variable("amplitude", (), "", "The GP's sd, in natural logs of the intensity."),
         Variable("typical_intensity", (), "1/s", "The intensity's geometric mean over the window."),
     )
@@ -108,10 +51,10 @@ class GaussianProcess(RenewalModel):
         PriorSlot("intensity", "The intensity's geometric mean.", variable="typical_intensity"),
         PriorSlot("lengthscale_s", "The GP's lengthscale."),
         PriorSlot("amplitude", "The GP's sd, in natural logs of the intensity."),
-        *PRIOR_SLOTS,
-        *ERROR_SLOTS,
+        *base.PRIOR_SLOTS,
+        *base.ERROR_SLOTS,
     )
-    simulation_options = simulation_options("cosines", "lines")
+    simulation_options = cell_simulation("cosines", "lines")
     toy = Toy(
         ("mean_intensity", "late_early_ratio", "isi_cv", "isi_shape"),
         options=WINDOW,
@@ -130,37 +73,38 @@ class GaussianProcess(RenewalModel):
         }
 
     def stan_problem(self, data: Trains, priors: Priors, run: Run) -> StanProblem:
-        return problem_on(*_survey(data, priors, run.prior_only), data, priors, run.prior_only)
+        basis, rough = gp_basis.survey(data, priors, run.prior_only)
+        return gp_basis.problem_on(basis, rough, data, priors, run.prior_only)
 
-    def sample(self, data: Trains, priors: Priors, run: Run) -> xr.DataTree:
-        larger, rough = _survey(data, priors, run.prior_only)
+    def posterior(self, data: Trains, priors: Priors, run: Run) -> CellPosterior:
+        larger, rough = gp_basis.survey(data, priors, run.prior_only)
         for _ in range(_ATTEMPTS):
             basis = larger
-            draws = sample_posterior(problem_on(basis, rough, data, priors, run.prior_only), run)
-            accuracy, larger = review(data, basis, draws.variables, run.prior_only)
-            if (
-                larger.waves.reach <= basis.waves.reach
-                and replace(larger, cutoff=basis.cutoff) == basis
-            ):
+            problem = gp_basis.problem_on(basis, rough, data, priors, run.prior_only)
+            draws = sample_posterior(problem, run)
+            unresolved, error, larger = gp_basis.review(
+                data, basis, draws.variables, run.prior_only
+            )
+            reaches_further = larger.sinusoids.reach > basis.sinusoids.reach
+            if not reaches_further and replace(larger, cutoff=basis.cutoff) == basis:
                 break
-        own = dict(draws.variables)
-        at_knots = own.pop("intensity")
-
-        def process_at(*index: int) -> Renewal:
-            return renewal_draw(data, own, index, Polyline(basis.knots, at_knots[index]))
-
-        sizes = {"waves": basis.waves.size, "knots": basis.knots.size, **accuracy}
-        return renewal_tree(data, run, process_at, self.variables, own, draws.stats, metadata=sizes)
+        curves = (Polyline(basis.knots, x) for chain in draws.variables["intensity"] for x in chain)
+        processes = drawn_processes(data, draws.variables, curves)
+        about = GpMetadata.about(data, basis.sinusoids.size, basis.knots.size, unresolved, error)
+        return CellPosterior(
+            self.variables, data, priors, run, draws.variables, draws.stats, processes, about
+        )
 
     def check_sampler(self, fit: FittedModel) -> Sequence[Check]:
-        unresolved, error = fit.metadata["unresolved"], fit.metadata["quadrature_sd"]
+        about = GpMetadata.of(fit)
+        unresolved, error = about.unresolved, about.quadrature_sd
         advice = "Fit a shorter stretch of the recording, or use calcium-pwc for abrupt changes."
         basis = (
-            f"The {fit.metadata['waves']} basis functions (at most {gp_basis.MOST_WAVES}) resolve "
+            f"The {about.basis_size} basis functions (at most {gp_basis.MOST_FUNCTIONS}) resolve "
             f"the lengthscale in {1 - unresolved:.1%} of draws."
         )
         knots = (
-            f"With four times the {fit.metadata['knots']} knots, the log likelihood changes by "
+            f"With four times the {about.knots} knots, the log likelihood changes by "
             f"{error:.2g} (sd over draws; the limit is {gp_basis.MOST_QUADRATURE_SD})."
         )
         return (
@@ -168,24 +112,18 @@ class GaussianProcess(RenewalModel):
             Check("GP quadrature", error <= gp_basis.MOST_QUADRATURE_SD, knots, advice, error),
         )
 
-    def curves(
-        self,
-        fit: FittedModel,
-        span: tuple[float, float],
-        draws: list[int],
-        rng: np.random.Generator,
-    ) -> list[Steps]:
-        start, end = fit.metadata["window"]
-        edges = np.linspace(start, end, fit.posterior.sizes["time"] + 1)
-        names = "intensity", "lengthscale_s", "amplitude"
-        values = zip(*(pooled_draws(fit.posterior[name])[draws] for name in names), strict=True)
-        return [gp_basis.continued(rng, Steps(edges, x), span, *scales) for x, *scales in values]
+    def course_findings(self, fit: FittedModel) -> list[str]:
+        return [*peak_findings(fit), late_early_sentence(fit)]
+
+    def processes(self, window: Window) -> list[Renewal]:
+        return window.processes(gp_curves(window))
 
     def describe_intensity(self, fit: FittedModel) -> str:
+        about = GpMetadata.of(fit)
         return (
             "The log intensity was a level plus a Gaussian process with a squared-exponential "
-            f"kernel, centred over the window, written as {fit.metadata['waves']} sines and "
-            f"cosines, and integrated on {fit.metadata['knots']} knots."
+            f"kernel, centred over the window, written as {about.basis_size} sines and "
+            f"cosines, and integrated on {about.knots} knots."
         )
 
 

@@ -1,35 +1,38 @@
 """calcium-hier: groups of cells, each with its own rate and regularity about its condition's."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from melanozoo.calcium import predict as prediction
-from melanozoo.calcium import simulate_hier as simulate
-from melanozoo.calcium.inference.hier_data import SPREADS, hier_problem
+from melanozoo.calcium.inference.stan_data import SPREADS, hier_problem
 from melanozoo.calcium.models import base
-from melanozoo.calcium.recording.experiment import COLUMNS, OPTIONS, Experiment, check_experiment
-from melanozoo.calcium.renewal.curves import Polyline
-from melanozoo.calcium.renewal.intervals import FAMILIES
+from melanozoo.calcium.predict import (
+    WINDOW_COLUMNS,
+    Window,
+    experiment_processes,
+    experiment_windows,
+)
+from melanozoo.calcium.recording.experiment import (
+    EXPERIMENT_COLUMNS,
+    EXPERIMENT_OPTIONS,
+    Experiment,
+    prepare_experiment,
+)
 from melanozoo.calcium.renewal.process import Renewal
-from melanozoo.calcium.results import checks
-from melanozoo.calcium.results import fitted as cells
-from melanozoo.calcium.results.doubts import check_detection, doubt_tables
-from melanozoo.calcium.results.findings import error_findings
-from melanozoo.calcium.results.hier_findings import group_findings, raw_rates
-from melanozoo.calcium.results.hier_plots import PLOTS
-from melanozoo.calcium.results.hier_posterior import hier_posterior, hier_tree
+from melanozoo.calcium.results.checks import check_renewal, check_spread
+from melanozoo.calcium.results.findings import error_findings, experiment_findings, raw_rates
+from melanozoo.calcium.results.fitted import ExperimentMetadata, cell_table, doubt_tables, series_of
+from melanozoo.calcium.results.hier_plots import EXPERIMENT_PLOTS
+from melanozoo.calcium.results.posterior import ExperimentPosterior
+from melanozoo.calcium.simulate import EXPERIMENT_SIMULATION, simulate_experiment
 from melanozoo.engines import sample_posterior
-from melanozoo.errors import unknown_name
 from melanozoo.io import Column, Table
 from melanozoo.model import (
     REAL,
     Check,
+    Exports,
     FittedModel,
     Prior,
     Priors,
@@ -43,7 +46,6 @@ from melanozoo.model import (
 )
 from melanozoo.options import Options
 from melanozoo.phrases import counted
-from melanozoo.stats.arrays import pooled_draws
 
 _CONDITION, _CELL = ("condition",), ("cell",)
 _SDS = {
@@ -68,7 +70,7 @@ _MAIN = (
     Variable("cell_sd", (), "", _SDS["cell_sd"][1]),
     replace(base.LATE_EARLY_RATIO, description="The common course's last quarter over its first."),
 )
-VARIABLES = (
+_VARIABLES = (
     *(replace(variable, headline=True) for variable in _MAIN),
     base.REFRACTORY,
     *base.ERROR_SHARES,
@@ -88,14 +90,14 @@ VARIABLES = (
 )
 
 
-class Hierarchical(base.CalciumModel[Experiment]):
+class Hierarchical(base.CalciumModel[Experiment], Exports[Experiment]):
     """Groups of cells under conditions: how the rate and the regularity differ between them."""
 
     name = "calcium-hier"
     example = "calcium_hier.csv"
-    columns = COLUMNS
-    options = OPTIONS
-    variables = VARIABLES
+    columns = EXPERIMENT_COLUMNS
+    options = EXPERIMENT_OPTIONS
+    variables = _VARIABLES
     prior_slots = (
         PriorSlot("intensity", "A typical cell's intensity.", variable="population_intensity"),
         PriorSlot("isi_shape", "A typical cell's shape.", variable="population_shape"),
@@ -105,14 +107,14 @@ class Hierarchical(base.CalciumModel[Experiment]):
         *base.PRIOR_SLOTS[1:],
         *base.ERROR_SLOTS,
     )
-    plots = PLOTS
+    plots = EXPERIMENT_PLOTS
     pool_by = "cell"
     warmup = 200
-    simulation_options = simulate.OPTIONS
+    simulation_options = EXPERIMENT_SIMULATION
     toy = Toy(tuple(variable.name for variable in _MAIN), warmup=100, draws=150)
 
     def prepare(self, table: Table, options: Options) -> Experiment:
-        return check_experiment(table, options)
+        return prepare_experiment(table, options)
 
     def default_priors(self, data: Experiment) -> Priors:
         names = ["trend_sd"]
@@ -123,11 +125,7 @@ class Hierarchical(base.CalciumModel[Experiment]):
         return {
             "intensity": lognormal(data.whole.rate, 2),
             **base.interval_priors(data.whole),
-            **{
-                name: Prior("normal", 0, scale)
-                for name, (scale, _) in _SDS.items()
-                if name in names
-            },
+            **{name: Prior("normal", 0, sd) for name, (sd, _) in _SDS.items() if name in names},
             "trend": Prior("normal", 0, 1),
             "bend": Prior("normal", 0, 0.3),
         }
@@ -135,83 +133,50 @@ class Hierarchical(base.CalciumModel[Experiment]):
     def stan_problem(self, data: Experiment, priors: Priors, run: Run) -> StanProblem:
         return hier_problem(data, priors, run.prior_only)
 
-    def sample(self, data: Experiment, priors: Priors, run: Run) -> xr.DataTree:
+    def posterior(self, data: Experiment, priors: Priors, run: Run) -> ExperimentPosterior:
         draws = sample_posterior(self.stan_problem(data, priors, run), run)
-        posterior = hier_posterior(data, draws.variables, priors, self.variables, run.rng(2))
-        return hier_tree(data, draws, posterior, run)
+        return ExperimentPosterior(self.variables, data, priors, run, draws.variables, draws.stats)
 
     def check(self, fit: FittedModel) -> Sequence[Check]:
-        found = (
-            *checks.check_trains(fit, by_size=True),
-            check_detection(fit),
-            cells.check_spread(fit),
-        )
-        return [check for check in found if check]
+        return [*check_renewal(fit, by_size=True), *check_spread(fit)]
 
     def findings(self, fit: FittedModel) -> list[str]:
-        return [*group_findings(fit), *error_findings(fit)]
+        return [*experiment_findings(fit), *error_findings(fit)]
 
     def still_quotable(self, fit: FittedModel, failed: Sequence[Check]) -> str:
         return raw_rates(fit)
 
     def tables(self, fit: FittedModel) -> Mapping[str, pd.DataFrame]:
-        return {"cells": cells.cell_table(fit), **doubt_tables(fit)}
+        return {"cells": cell_table(fit), **doubt_tables(fit)}
 
     def simulate(self, rng: np.random.Generator, options: Options) -> Simulation:
-        return simulate.simulate(rng, options)
+        return simulate_experiment(rng, options)
 
     def protocol_columns(self, fit: FittedModel) -> Sequence[Column]:
         return (
-            *prediction.COLUMNS,
+            *WINDOW_COLUMNS,
             Column("condition", "That of a new cell; each in turn by default.", "label", False),
             Column("cell", "A recorded cell, in place of a new one.", "label", False),
         )
 
     def windows(self, fit: FittedModel, protocol: pd.DataFrame) -> pd.DataFrame:
-        if "cell" not in protocol and "condition" not in protocol:
-            protocol = protocol.merge(
-                fit.posterior["condition"].to_dataframe().reset_index(drop=True), how="cross"
-            )
-        name = "cell" if "cell" in protocol else "condition"
-        known = fit.posterior[name].to_numpy().tolist()
-        if unknown := [label for label in protocol[name] if label not in known]:
-            raise unknown_name(name, unknown[0], known)
-        course, series = cells.course_of(fit), cells.series_of(fit).set_index("label")
-        first, last = course.start, course.end
-        if name == "cell":
-            own = series.loc[protocol["cell"]]
-            first, last = ((own[edge] + own["origin"]).to_numpy() for edge in ("from_s", "to_s"))
-        return prediction.mark_beyond(protocol, first, last)
+        return experiment_windows(fit, protocol)
 
-    def processes(
-        self, fit: FittedModel, window: pd.Series, draws: list[int], rng: np.random.Generator
-    ) -> list[Renewal]:
-        posterior, knots = fit.posterior, np.linspace(window["start_s"], window["end_s"], 65)
-        dead = pooled_draws(posterior["refractory_s"])[draws]
-        if "cell" in window:
-            number = fit.metadata["cells"].index(window["cell"])
-            values = cells.series_intensity(fit, number, knots, draws)
-            shape = posterior.sel(cell=window["cell"]).get("isi_shape")
-        else:
-            course, own = cells.course_of(fit), posterior.sel(condition=window["condition"])
-            rate, shape = pooled_draws(own["new_cell_rate"])[draws], own.get("new_cell_shape")
-            tilt = rng.normal(0, pooled_draws(own["trend_sd"])[draws])
-            values = (rate / (1 - dead * rate))[:, None] * course.factor(posterior, knots, draws)
-            values *= np.exp(np.outer(tilt, course.position(knots)))
-        shapes = np.ones(len(draws)) if shape is None else pooled_draws(shape)[draws]
-        return [
-            Renewal(Polyline(knots, row), *rest)
-            for row, *rest in zip(values, shapes, dead, strict=True)
-        ]
+    def processes(self, window: Window) -> list[Renewal]:
+        return experiment_processes(window)
 
-    def methods(self, fit: FittedModel) -> str:
-        series, bends = cells.series_of(fit), cells.course_of(fit).n_bends
+    def describe_spikes(self, fit: FittedModel) -> str:
+        series = series_of(fit)
+        return (
+            f"The {series['spikes'].sum():,} spikes of {counted(series['cell'].nunique(), 'cell')} "
+            "were modelled as time-rescaled renewal processes"
+        )
+
+    def describe_intensity(self, fit: FittedModel) -> str:
+        degree = ExperimentMetadata.of(fit).course.n_bends + 1
         level = "dish's, and those about their " if "dish_sd" in fit.posterior else ""
         sentences = [
-            f"The {series['spikes'].sum():,} spikes of {counted(series['cell'].nunique(), 'cell')} "
-            "were modelled as time-rescaled renewal processes (Powell; Brown et al. 2002) with "
-            f"rescaled intervals {FAMILIES[fit.options['isi']].formula}. The cells' log "
-            f"intensities and log shapes were normal about their {level}condition's."
+            f"The cells' log intensities and log shapes were normal about their {level}condition's."
         ]
         if not level:
             sentences.append("Cells were taken to be independent of one another.")
@@ -221,10 +186,10 @@ class Hierarchical(base.CalciumModel[Experiment]):
         if "response_sd" in fit.posterior:
             sentences.append("Each cell's change between conditions was normal in the same way.")
         sentences.append(
-            f"All log intensities followed one polynomial in time, of degree {bends + 1}, whose "
+            f"All log intensities followed one polynomial in time, of degree {degree}, whose "
             "slope varied normally between cells."
         )
-        return " ".join([*sentences, base.describe_intervals(fit)])
+        return " ".join(sentences)
 
 
 MODEL = Hierarchical()

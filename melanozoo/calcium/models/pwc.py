@@ -1,33 +1,34 @@
 """calcium-pwc: a piecewise constant intensity, with an unknown number of changes."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, fields
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from melanozoo.calcium.inference.chains import changes_in, sample_chains
-from melanozoo.calcium.inference.step_prior import StepPrior
-from melanozoo.calcium.models.base import (
-    CITATIONS,
-    LATE_EARLY_RATIO,
-    PRIOR_SLOTS,
-    VARIABLES,
-    RenewalModel,
-)
-from melanozoo.calcium.recording.data import OPTIONS
-from melanozoo.calcium.recording.trains import Trains, time_bins
-from melanozoo.calcium.renewal.curves import Steps
-from melanozoo.calcium.results.plots import CHANGE_COUNTS, CHANGE_TIMES, CHECKS, RATE, change_counts
-from melanozoo.calcium.results.posterior import renewal_tree
-from melanozoo.calcium.simulate import WINDOW, simulation_options
+from melanozoo.calcium.inference.rjmcmc import StepSampler
+from melanozoo.calcium.inference.steps import StepPrior
+from melanozoo.calcium.models import base
+from melanozoo.calcium.predict import Window, step_curves
+from melanozoo.calcium.recording.trains import CELL_OPTIONS, Trains, time_bins
+from melanozoo.calcium.renewal.process import Renewal, Steps
+from melanozoo.calcium.results.findings import changes_sentence, late_early_sentence
+from melanozoo.calcium.results.fitted import StepMetadata, change_counts, rate_band
+from melanozoo.calcium.results.plots import CHANGE_COUNTS, CHANGE_TIMES, CHECKS, RATE
+from melanozoo.calcium.results.posterior import StepPosterior
+from melanozoo.calcium.simulate import WINDOW, cell_simulation
+from melanozoo.engines.workers import run_chains
 from melanozoo.io import Table
 from melanozoo.model import Check, Citation, FittedModel, Priors, Run, Toy, Variable
 from melanozoo.options import Option, Options, choice, integer, positive
-from melanozoo.stats.arrays import pooled_draws
+from melanozoo.stats.arrays import Array
+from melanozoo.stats.mixing import Mixing
+
+_FIRST_THIN = (5, 50)
+_SPIKES_PER_ITERATION = 25
+_MOST_THIN = 1000
+_WANTED_ESS_SHARE = 0.055
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,26 +39,52 @@ class StepTrains(Trains):
     thin: int | None
 
 
-def _padded(steps: Sequence[Sequence[Steps]], most: int) -> xr.Dataset:
-    """Each draw's steps, then NaN. The j-th step means different things in different draws."""
-    values = np.full((2, len(steps), len(steps[0]), most + 1), np.nan)
-    for chain, row in enumerate(steps):
-        for draw, each in enumerate(row):
-            values[:, chain, draw, : each.heights.size] = each.edges[:-1], each.heights
-    dims = ("chain", "draw", "step")
-    return xr.Dataset({"begin_s": (dims, values[0]), "height": (dims, values[1])})
+def _sample_chains(data: StepTrains, priors: Priors, run: Run) -> tuple[list[StepSampler], int]:
+    """The chains, and the iterations between draws: as given, or else doubled until they mix."""
+    fewest, most = _FIRST_THIN
+    thin = data.thin or min(fewest + data.spikes.size // _SPIKES_PER_ITERATION, most)
+
+    def begin(_: int, rng: np.random.Generator, progress: Callable[[float], None]) -> StepSampler:
+        sampler = StepSampler(data, data.prior, priors, rng, run.prior_only)
+        sampler.warm_up(run.warmup * thin)
+        return sampler.sample(run.draws, thin, progress)
+
+    chains = run_chains(begin, run)
+
+    def resume(index: int, _: object, progress: Callable[[float], None]) -> StepSampler:
+        """A sampler carries its own generator, so it goes on with fresh random numbers."""
+        chains[index].draws = chains[index].draws[::-2][::-1]
+        return chains[index].sample(run.draws, thin, progress)
+
+    while not data.thin and 2 * thin <= _MOST_THIN and not _thinned_enough(data, chains):
+        thin *= 2
+        chains = run_chains(resume, run)
+    return chains, thin
 
 
-class PiecewiseConstant(RenewalModel):
+def _thinned_enough(trains: Trains, chains: Sequence[StepSampler]) -> bool:
+    """Judged on quantities that keep their meaning whatever the number of changes."""
+    bins, times = time_bins(trains.window, trains.spikes.size)
+
+    def watch(draw: Renewal[Steps]) -> Array:
+        scalars = draw.intensity.heights.size, draw.shape, draw.refractory
+        return np.concatenate([scalars, draw.intensity.at(times), draw.intensity.changes_in(bins)])
+
+    watched = np.array([[watch(draw) for draw in chain.draws] for chain in chains])
+    mixing, total = Mixing.of(np.moveaxis(watched, 2, 0)), watched[..., 0].size
+    most_r_hat = 1.008 + 12 / total  # few draws have a high one by chance, however well they mix
+    return mixing.least_ess >= _WANTED_ESS_SHARE * total and mixing.largest_r_hat < most_r_hat
+
+
+class PiecewiseConstant(base.CellModel):
     """Spike trains whose intensity jumps: how often, when and by how much."""
 
     name = "calcium-pwc"
     example = "calcium_pwc.csv"
-    example_options = WINDOW
     uses_stan = False
     draws = 2000
     citations = (
-        *CITATIONS,
+        *base.CITATIONS,
         Citation(
             "Green PJ (1995). Reversible jump Markov chain Monte Carlo computation and Bayesian "
             "model determination. Biometrika 82: 711-732.",
@@ -65,7 +92,7 @@ class PiecewiseConstant(RenewalModel):
         ),
     )
     options = (
-        *OPTIONS,
+        *CELL_OPTIONS,
         Option("mean_changes", 3.0, positive, "The mean of the Poisson prior on changes."),
         Option("max_changes", 30, integer(0, 1000), "The most changes allowed."),
         Option(
@@ -87,9 +114,9 @@ class PiecewiseConstant(RenewalModel):
         ),
     )
     variables = (
-        *VARIABLES,
-        LATE_EARLY_RATIO,
-        Variable("n_changes", (), "", "The number of changes in the intensity.", headline=True),
+        *base.VARIABLES,
+        base.LATE_EARLY_RATIO,
+        base.headline("n_changes", (), "", "The number of changes in the intensity."),
         Variable(
             "change_probability",
             ("time",),
@@ -98,9 +125,9 @@ class PiecewiseConstant(RenewalModel):
             summarised=False,
         ),
     )
-    prior_slots = PRIOR_SLOTS
+    prior_slots = base.PRIOR_SLOTS
     plots = (RATE, CHANGE_TIMES, CHANGE_COUNTS, *CHECKS)
-    simulation_options = simulation_options([2.0, 5.0, 1.5], "steps")
+    simulation_options = cell_simulation([2.0, 5.0, 1.5], "steps")
     toy = Toy(
         ("mean_intensity", "late_early_ratio", "isi_cv", "isi_shape", "n_changes"), options=WINDOW
     )
@@ -122,39 +149,18 @@ class PiecewiseConstant(RenewalModel):
         shared = {field.name: getattr(trains, field.name) for field in fields(trains)}
         return StepTrains(**shared, prior=prior, thin=options["thin"])
 
-    def sample(self, data: Trains, priors: Priors, run: Run) -> xr.DataTree:
+    def posterior(self, data: Trains, priors: Priors, run: Run) -> StepPosterior:
         assert isinstance(data, StepTrains)
-        chains, thin = sample_chains(data, data.prior, priors, run, data.thin)
-        bins, _ = time_bins(data.window, data.spikes.size)
-        steps = [[draw.intensity for draw in chain.draws] for chain in chains]
-        counts = np.array([[each.heights.size - 1 for each in row] for row in steps])
-        changed = np.array([[changes_in(bins, each) for each in row] for row in steps], np.float32)
-
-        moves = sorted(set().union(*(chain.sampler.tried for chain in chains)))
-        tallies = {
-            name: (
-                ("chain", "move"),
-                [[getattr(c.sampler, name)[m] for m in moves] for c in chains],
-            )
-            for name in ("tried", "accepted")
-        }
-        log_prior = [
-            [data.prior.log_weight(d.intensity.heights.tolist(), d.refractory) for d in chain.draws]
-            for chain in chains
-        ]
-        stats = xr.Dataset(tallies, {"move": moves})
-        stats["other_log_prior"] = ("chain", "draw"), log_prior
-        tree = renewal_tree(
-            data,
-            run,
-            lambda chain, draw: chains[chain].draws[draw],
-            self.variables,
-            {"n_changes": counts, "change_probability": changed},
-            stats,
-            metadata={"step_prior": asdict(data.prior), "thin": thin},
-        )
-        tree["steps"] = _padded(steps, int(counts.max()))
-        return tree
+        chains, thin = _sample_chains(data, priors, run)
+        moves = sorted(set().union(*(chain.tried for chain in chains)))
+        stats = xr.Dataset(coords={"move": moves})
+        stats["tried"] = ("chain", "move"), [[c.tried[m] for m in moves] for c in chains]
+        stats["accepted"] = ("chain", "move"), [[c.accepted[m] for m in moves] for c in chains]
+        draws = [draw for chain in chains for draw in chain.draws]
+        weights = [data.prior.log_weight(d.intensity.heights.tolist(), d.refractory) for d in draws]
+        stats["other_log_prior"] = ("chain", "draw"), np.reshape(weights, (run.chains, -1))
+        about = StepMetadata.about(data, data.prior, thin)
+        return StepPosterior(self.variables, data, priors, run, {}, stats, draws, about)
 
     def check(self, fit: FittedModel) -> Sequence[Check]:
         most = fit.options["max_changes"]
@@ -169,48 +175,35 @@ class PiecewiseConstant(RenewalModel):
         moves = fit.group("sample_stats")[["tried", "accepted"]].sum("chain").to_dataframe()
         moves["acceptance_rate"] = moves["accepted"] / moves["tried"]
         chance = fit.posterior["change_probability"].mean(("chain", "draw")).to_numpy()
-        rate = super().tables(fit)["spike_rate"].assign(change_probability=chance)
+        rate = rate_band(fit).assign(change_probability=chance)
         return {
             "number_of_changes": change_counts(fit),
             "acceptance_rates": moves.reset_index(),
             "spike_rate": rate,
         }
 
-    def curves(
-        self,
-        fit: FittedModel,
-        span: tuple[float, float],
-        draws: list[int],
-        rng: np.random.Generator,
-    ) -> list[Steps]:
-        prior, window = StepPrior(**fit.metadata["step_prior"]), fit.metadata["window"]
-        begins, heights = (
-            pooled_draws(each)[draws] for each in fit.group("steps")[["begin_s", "height"]].values()
-        )
-        curves = []
-        for row, own, dead in zip(
-            begins, heights, pooled_draws(fit.posterior["refractory_s"])[draws], strict=True
-        ):
-            known = Steps(np.r_[row[np.isfinite(row)], window[1]], own[np.isfinite(row)])
-            curves.append(prior.continued(rng, known, span, dead))
-        return curves
+    def course_findings(self, fit: FittedModel) -> list[str]:
+        return [changes_sentence(fit), late_early_sentence(fit)]
+
+    def processes(self, window: Window) -> list[Renewal]:
+        return window.processes(step_curves(window))
 
     def describe_intensity(self, fit: FittedModel) -> str:
-        prior = fit.metadata["step_prior"]
-        relief = prior["rate_relief"]
+        about = StepMetadata.of(fit)
+        prior, relief = about.step_prior, about.step_prior.rate_relief
         less = f", less {relief:.3g} times the refractory period" if relief else ""
-        gamma = f"Gamma({prior['height_shape']:g}, rate {prior['height_rate']:.4g} s{less})"
+        gamma = f"Gamma({prior.height_shape:g}, rate {prior.height_rate:.4g} s{less})"
         heights = (
             f"The first height was {gamma}, and each later one gamma of the same shape, with the "
             "height before as its mean."
-            if prior["martingale"]
+            if prior.martingale
             else f"The heights were independent {gamma}."
         )
         return (
-            f"The intensity was a step function with k ~ Poisson({prior['mean_changes']:g}) "
-            f"changes, at most {prior['max_changes']}, at the even order statistics of 2k + 1 "
+            f"The intensity was a step function with k ~ Poisson({prior.mean_changes:g}) "
+            f"changes, at most {prior.max_changes}, at the even order statistics of 2k + 1 "
             f"uniform times. {heights} It was sampled by reversible-jump MCMC (Green 1995), "
-            f"keeping one iteration in {fit.metadata['thin']}."
+            f"keeping one iteration in {about.thin}."
         )
 
 

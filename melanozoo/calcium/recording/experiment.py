@@ -1,28 +1,38 @@
 """A table of many cells to an experiment: which series belong to which cell, dish and condition."""
 
-from __future__ import annotations
-
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.polynomial import legendre
 
-from melanozoo.calcium.recording import data
-from melanozoo.calcium.recording.conditions import in_order, is_control
-from melanozoo.calcium.recording.course import Course
-from melanozoo.calcium.recording.trains import Trains
+from melanozoo.calcium.recording.trains import (
+    CELL_COLUMNS,
+    CELL_OPTIONS,
+    DETECTION,
+    FEWEST_INTERVALS,
+    Trains,
+    check_variation,
+    gather_trains,
+)
 from melanozoo.errors import InputError, unknown_name
 from melanozoo.io import Column, Table
-from melanozoo.options import Option, Options, flag, list_of, number, text
+from melanozoo.options import NUMBER_PATTERN, Option, Options, flag, list_of, number, text
 from melanozoo.phrases import counted, listed
 from melanozoo.stats.arrays import Array, Indices
 
 BEFORE, AFTER, ALL = "before", "after", "all"
 _BENDS = 7
 _FEW_SPIKES = 3
+_NODES, _WEIGHTS = legendre.leggauss(5)
+_CONTROL = re.compile(r"control|ctrl?|ctl|vehicle|veh|dmso|untreated|baseline|before|pre|wt", re.I)
+_DOSE = re.compile(rf"([^\d.]*?[ _:]|){NUMBER_PATTERN}([^\d]*)")
+_MOLAR = {"pM": 1e-12, "nM": 1e-9, "uM": 1e-6, "µM": 1e-6, "μM": 1e-6, "mM": 1e-3, "M": 1.0}
+_FEWEST_DOSES = 3
 
 
 def _switch(value: Any) -> list[float]:
@@ -31,18 +41,18 @@ def _switch(value: Any) -> list[float]:
     return [times[0], times[-1]]
 
 
-COLUMNS = (
-    replace(data.COLUMNS[0], description="The time of a spike. Blank for a cell with none."),
+EXPERIMENT_COLUMNS = (
+    replace(CELL_COLUMNS[0], description="The time of a spike. Blank for a cell with none."),
     Column("cell", "The cell.", kind="label", required=False),
     Column("condition", "Its treatment, genotype or dose.", "label", False, aliases=("treatment",)),
     Column(
         "dish", "Cells that are more alike than others.", "label", False, aliases=("coverslip",)
     ),
-    *data.COLUMNS[2:],
+    *CELL_COLUMNS[2:],
 )
-OPTIONS = (
-    *(option for option in data.OPTIONS if option.name not in ("ends", "silent_trials")),
-    data.DETECTION,
+EXPERIMENT_OPTIONS = (
+    *(option for option in CELL_OPTIONS if option.name not in ("ends", "silent_trials")),
+    DETECTION,
     Option("reference", None, text, "The condition to compare with; a control, or else the first."),
     Option(
         "paired", False, flag, "A cell's name under two conditions means one and the same cell."
@@ -57,17 +67,41 @@ OPTIONS = (
 
 
 @dataclass(frozen=True)
+class Course:
+    """The slow time course that all cells share: a trend, bent by Legendre polynomials from the
+    second on. It stands still outside."""
+
+    start: float
+    end: float
+    n_bends: int
+
+    def position(self, times: Array) -> Array:
+        return np.clip((times - self.start) / (self.end - self.start), 0, 1) - 0.5
+
+    def shapes(self, positions: Array) -> Array:
+        """(..., bend). Each has a mean of 0, and an rms of 1 over its degree."""
+        degrees = np.arange(2, self.n_bends + 2)
+        polynomials = legendre.legvander(2 * positions, self.n_bends + 1)[..., 2:]
+        return polynomials * np.sqrt(2 * degrees + 1) / degrees
+
+    def mean_shapes(self, begins: Array, ends: Array) -> Array:
+        inside = begins + (ends - begins) * (_NODES[:, None] + 1) / 2
+        return np.tensordot(_WEIGHTS / 2, self.shapes(inside), 1)
+
+
+@dataclass(frozen=True)
 class Experiment:
     """A series is one cell under one condition."""
 
     trains: tuple[Trains, ...]
     series: pd.DataFrame
     """Its `label`; the numbers of its `cell`, `condition`, `group` and `baseline` series (or -1);
-    and the `origin` of its cell's time."""
+    the condition that it is `against`, its baseline's (or -1); and the `origin` of its cell's time.
+    """
     conditions: tuple[str, ...]
     reference: int
     has_dishes: bool
-    notes: tuple[str, ...]
+    notes: tuple[str, ...] = ()
 
     @cached_property
     def whole(self) -> Trains:
@@ -98,21 +132,23 @@ class Experiment:
         bends = 1 if self.is_paired else _BENDS
         return Course(float(self.windows.min()), float(self.windows.max()), bends)
 
+    @property
+    def positions(self) -> pd.DataFrame:
+        """Each series' `first` and `last`, along the course."""
+        return pd.DataFrame(self.course.position(self.windows.T), columns=["first", "last"])
+
     @cached_property
     def cell_middles(self) -> Array:
-        spans = pd.DataFrame(self.course.position(self.windows.T)).groupby(self.series["cell"])
-        return (spans[0].min() + spans[1].max()).to_numpy() / 2
+        spans = self.positions.groupby(self.series["cell"])
+        return (spans["first"].min() + spans["last"].max()).to_numpy() / 2
 
     @cached_property
     def groups(self) -> pd.DataFrame:
         """The `condition` of each, and that of its members' baselines (or -1)."""
-        against = np.append(self.series["condition"], -1)[self.series["baseline"]]
-        return (
-            self.series.assign(against=against).groupby("group")[["condition", "against"]].first()
-        )
+        return self.series.groupby("group")[["condition", "against"]].first()
 
 
-def check_experiment(table: Table, options: Options) -> Experiment:
+def prepare_experiment(table: Table, options: Options) -> Experiment:
     frame, switch = table.frame, options["switch"]
     if "cell" not in frame:
         raise InputError(
@@ -138,31 +174,24 @@ def check_experiment(table: Table, options: Options) -> Experiment:
     reference = options["reference"] or (named[0] if is_control(named[0]) else conditions[0])
     if reference not in conditions:
         raise unknown_name("reference condition", reference, conditions)
+    reference = conditions.index(reference)
     rows["label"] = _labels(rows)
     rows["condition"] = rows["condition"].map(conditions.index)
-    rows["baseline"] = _baselines(rows, conditions.index(reference))
-    against = np.append(rows["condition"], -1)[rows["baseline"]]
-    dishes = [rows["lineage"], rows["dish"]] * has_dishes
-    rows["group"] = rows.groupby([rows["condition"], against, *dishes]).ngroup()
+    rows["baseline"] = _baselines(rows, reference)
+    rows["against"] = np.append(rows["condition"], -1)[rows["baseline"]]
+    dishes = ["lineage", "dish"] * has_dishes
+    rows["group"] = rows.groupby(["condition", "against", *dishes]).ngroup()
     starts = pd.Series([np.fmin.reduce(each.limits[0]) for each in rows["trains"]])
     rows["origin"] = starts.groupby(rows["cell"]).transform("min") if starts.notna().all() else 0.0
 
-    series = rows[["label", "cell", "condition", "group", "baseline", "origin"]]
-    found = Experiment(
-        tuple(rows["trains"]),
-        series,
-        tuple(conditions),
-        conditions.index(reference),
-        has_dishes,
-        (),
-    )
-    data.check_variation(found.whole, table.source)
+    series = rows[["label", "cell", "condition", "group", "baseline", "against", "origin"]]
+    found = Experiment(tuple(rows["trains"]), series, tuple(conditions), reference, has_dishes)
+    check_variation(found.whole, table.source)
     return replace(found, notes=(*notes, *_cautions(found, rows)))
 
 
 def _series(frame: pd.DataFrame, source: str, options: Options) -> Iterator[dict[str, Any]]:
     """Names need only be unique within a dish and a `lineage`: an unpaired cell's condition."""
-    settings = {**options, "silent_trials": 0, "ends": "renewal"}
     if options["switch"] and (options["paired"] or (frame["condition"] == BEFORE).any()):
         raise InputError(
             "switch divides each cell's spikes into before and after; these are divided already.",
@@ -170,15 +199,12 @@ def _series(frame: pd.DataFrame, source: str, options: Options) -> Iterator[dict
         )
     keys = ["condition", "dish", "cell"]
     for (condition, dish, name), rows in frame.groupby(keys, sort=False, observed=True):
-        trains = data.gather_trains(rows, f"{source}, cell {name}", settings)
-        parts = [(False, trains)]
-        if options["switch"]:
-            before, after = options["switch"]
-            parts = [
-                (True, _within(trains, -np.inf, before)),
-                (False, _within(trains, after, np.inf)),
-            ]
-        for is_before, part in parts:
+        trains = gather_trains(rows, f"{source}, cell {name}", options)
+        parts = {False: trains}
+        if switch := options["switch"]:
+            before, after = _within(trains, -np.inf, switch[0]), _within(trains, switch[1], np.inf)
+            parts = {True: before, False: after}
+        for is_before, part in parts.items():
             if part.trials:
                 yield {
                     "lineage": "" if options["paired"] else condition,
@@ -209,10 +235,10 @@ def _within(trains: Trains, begin: float, end: float) -> Trains:
 
 def _check_enough(rows: pd.DataFrame, source: str, options: Options) -> None:
     cells, intervals = rows["cell"].nunique(), sum(each.gaps.size for each in rows["trains"])
-    if cells < 2 or intervals < data.FEWEST_INTERVALS:
+    if cells < 2 or intervals < FEWEST_INTERVALS:
         raise InputError(
             f"{source} has {counted(cells, 'cell')} and {counted(intervals, 'interval')} between "
-            f"spikes. calcium-hier needs at least 2 and {data.FEWEST_INTERVALS}.",
+            f"spikes. calcium-hier needs at least 2 and {FEWEST_INTERVALS}.",
             "For one cell, use calcium-constant or calcium-gp.",
         )
     if options["switch"] and cells == len(rows):
@@ -270,11 +296,46 @@ def _cautions(experiment: Experiment, rows: pd.DataFrame) -> Iterator[str]:
             "Each condition has one dish, so the data cannot tell a condition's effect from its "
             "dish's. The ratios' intervals rest on the prior for dish_sd."
         )
-    spans = pd.DataFrame(experiment.course.position(experiment.windows.T)).groupby(
-        rows["condition"]
-    )
-    if not experiment.is_paired and spans[1].max().min() - spans[0].min().max() < 0.25:
+    spans = experiment.positions.groupby(rows["condition"])
+    if not experiment.is_paired and spans["last"].max().min() - spans["first"].min().max() < 0.25:
         yield (
             "The conditions were recorded at different times on the file's clock, and the ratios "
             "carry the time course across. If each recording has its own start, give it in start_s."
         )
+
+
+def is_control(label: str) -> bool:
+    return _CONTROL.fullmatch(label.strip()) is not None
+
+
+def doses_of(labels: Sequence[str]) -> tuple[dict[str, float], str]:
+    """Each label's dose and their unit, for labels such as "vehicle", "300 nM" and "1 uM".
+
+    Empty unless all are amounts of one thing in units that convert, with one control at most.
+    """
+    matches = {label: _DOSE.fullmatch(label) for label in labels if not is_control(label)}
+    found = {k: (m[1].strip(), float(m[2]), m[3].strip()) for k, m in matches.items() if m}
+    if len(labels) < _FEWEST_DOSES or len(found) < max(len(matches), len(labels) - 1):
+        return {}, ""
+    given = sorted(
+        (amount * _MOLAR.get(unit, 1), name, unit)
+        for name, amount, unit in found.values()
+        if amount
+    )
+    units = {unit for _, _, unit in given}
+    if not given or given[0][0] < 0 or len({name for _, name, _ in given}) > 1:
+        return {}, ""
+    # "dish 1" and "dish 2" are names; "1" and "2", or "ATP 1 mM", are amounts.
+    if (len(units) > 1 and not units <= set(_MOLAR)) or (given[0][1] and units == {""}):
+        return {}, ""
+    unit = given[len(given) // 2][2]
+    doses = {
+        k: amount * _MOLAR.get(u, 1) / _MOLAR.get(unit, 1) for k, (_, amount, u) in found.items()
+    }
+    return {label: doses.get(label, 0.0) for label in labels}, unit
+
+
+def in_order(labels: Sequence[str]) -> list[str]:
+    """By dose, or else any control first and the rest as they came."""
+    doses, _ = doses_of(labels)
+    return sorted(labels, key=lambda label: doses.get(label, not is_control(label)))

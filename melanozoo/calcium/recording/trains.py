@@ -1,17 +1,68 @@
-"""One cell's spikes, cut into the stretches that the likelihood sums over."""
-
-from __future__ import annotations
+"""One cell's table to checked trains, cut into the stretches that the likelihood sums over."""
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from melanozoo.calcium.renewal.intervals import FAMILIES, IntervalFamily
+from melanozoo.calcium.renewal.process import FAMILIES, IntervalFamily, midpoints
+from melanozoo.errors import InputError
+from melanozoo.io import Column, Table
+from melanozoo.options import Option, Options, choice, integer, non_negative, number
+from melanozoo.phrases import counted
 from melanozoo.stats.arrays import Array, Mask
+from melanozoo.stats.gp_basis import Span
 
+FEWEST_INTERVALS = 3
 _MOST_TERMS = 1000
+_WHERE_NOT_OFFERED = {"silent_trials": 0, "ends": "renewal", "detection": "perfect"}
+
+
+def _refractory(value: Any) -> float | str:
+    if str(value).strip().lower() in ("estimate", "estimated"):
+        return "estimate"
+    try:
+        return non_negative(value)
+    except ValueError:
+        raise ValueError("a time in seconds, or the word estimate") from None
+
+
+_OPTIONAL_TIME: dict[str, Any] = {"required": False, "unit": "s", "may_be_blank": True}
+CELL_COLUMNS = (
+    Column(
+        "time_s",
+        "The time of a spike; one row a spike. Blank for a trial with none.",
+        unit="s",
+        may_be_blank=True,
+    ),
+    Column("cell", "Cells are fitted one by one.", kind="label", required=False),
+    Column("trial", "Repeats that share one intensity.", kind="label", required=False),
+    Column("start_s", "When the trial's recording began.", **_OPTIONAL_TIME),
+    Column("end_s", "When the trial's recording ended.", **_OPTIONAL_TIME),
+)
+ISI = Option("isi", "gamma", choice(*FAMILIES), f"The interval family: {', '.join(FAMILIES)}.")
+CELL_OPTIONS = (
+    ISI,
+    Option("refractory", 0.0, _refractory, "The refractory period in seconds, or estimate."),
+    Option("start", None, number, "When the recording began; else the first spike is given."),
+    Option("end", None, number, "When the recording ended; else it stops at the last spike."),
+    Option(
+        "ends",
+        "renewal",
+        choice("renewal", "thesis"),
+        "The silence before end: the family's own survival (renewal), or Poisson's (thesis).",
+    ),
+    Option("silent_trials", 0, integer(0, 100_000), "Trials with no spike, and so with no row."),
+)
+DETECTION = Option(
+    "detection",
+    "perfect",
+    choice("perfect", "imperfect"),
+    "With imperfect, some spikes may have been missed and some listed ones may be false.",
+)
 
 
 @dataclass(frozen=True)
@@ -50,7 +101,7 @@ class Trains:
         return np.where(np.isnan(self.limits), self._outer_spikes, self.limits)
 
     @cached_property
-    def window(self) -> tuple[float, float]:
+    def window(self) -> Span:
         return float(self.spans.min()), float(self.spans.max())
 
     @property
@@ -141,7 +192,148 @@ def after_refractory(bounds: Array, n_waits: int, refractory: float) -> Array:
     return bounds
 
 
-def time_bins(window: tuple[float, float], spikes: int) -> tuple[Array, Array]:
+def time_bins(window: Span, spikes: int) -> tuple[Array, Array]:
     """The edges and centres of the bins at which the intensity is reported."""
     edges = np.linspace(*window, int(np.clip(spikes // 6, 100, 300)) + 1)
-    return edges, (edges[1:] + edges[:-1]) / 2
+    return edges, midpoints(edges)
+
+
+def prepare_trains(table: Table, options: Options) -> Trains:
+    """One cell's table as Trains. Raises InputError where the model cannot take it."""
+    frame, source = table.frame, table.source
+    if "cell" in frame and len(frame):
+        source = f"{source}, cell {frame['cell'].iloc[0]}"
+    trains = gather_trains(frame, source, options)
+    if trains.gaps.size < FEWEST_INTERVALS:
+        raise InputError(
+            f"{source}: the train is too short to fit. It has "
+            f"{counted(frame['time_s'].count(), 'spike')} and "
+            f"{counted(trains.gaps.size, 'interval')}, and needs at least {FEWEST_INTERVALS}.",
+            "Record for longer, add trials, or leave this cell out.",
+        )
+    check_variation(trains, source)
+    return trains
+
+
+def gather_trains(frame: pd.DataFrame, source: str, options: Options) -> Trains:
+    """However few their spikes. A trial with none is a row with no time."""
+    options = {**_WHERE_NOT_OFFERED, **options}
+    frame = frame.sort_values("time_s", kind="stable")
+    trial_of = frame["trial"].to_numpy(str) if "trial" in frame else np.full(len(frame), "1")
+    groups = dict(list(frame.groupby(trial_of)))
+    labels = sorted(groups, key=lambda label: (len(label), label))
+    blank = sum(rows["time_s"].isna().all() for rows in groups.values())
+    unlisted = max(options["silent_trials"] - blank, 0)
+    groups = {label: groups[label] for label in labels}
+    groups |= {f"silent {i + 1}": frame[:0] for i in range(unlisted)}
+    limits = np.reshape([_limits(rows, source, options) for rows in groups.values()], (-1, 2)).T
+    trials = [rows["time_s"].dropna() for rows in groups.values()]
+    if imperfect := options["detection"] == "imperfect":
+        _check_errors_can_show(options)
+    else:
+        for times in trials:
+            _check_gaps(times, source, options)
+    return Trains(
+        trials=tuple(times.to_numpy(float) for times in trials),
+        family=FAMILIES[options["isi"]],
+        limits=limits,
+        refractory=None if options["refractory"] == "estimate" else options["refractory"],
+        poisson_tails=options["ends"] == "thesis",
+        imperfect=imperfect,
+        labels=tuple(groups),
+        notes=_notes(labels, unlisted, bool(np.isnan(limits).any())),
+    )
+
+
+def _limits(rows: pd.DataFrame, source: str, options: Options) -> tuple[float, float]:
+    """When a trial started and ended, by the options and its own columns, whichever is less.
+
+    An option that reached beyond a trial's own window would count unrecorded time as silence.
+    """
+    times, limits = rows["time_s"].dropna(), {}
+    for name, inner in (("start", np.fmax), ("end", np.fmin)):
+        own = rows.get(f"{name}_s", times[:0]).dropna().drop_duplicates()
+        if options[name] is None and len(own) > 1:
+            raise InputError(
+                f"{source}, rows {own.index[0]} and {own.index[1]}: one train has two {name}s.",
+                "Name the trial or cell column that tells the recordings apart.",
+            )
+        given = np.nan if options[name] is None else options[name]
+        limits[name] = inner(own.min() if name == "start" else own.max(), given)
+    start, end = limits.values()
+    if start >= end:
+        raise InputError(f"The window starts at {start:g} s and ends at {end:g} s.", "Mend either.")
+    for name, limit, sign, side in (("start", start, -1, "before"), ("end", end, 1, "after")):
+        if len(outside := times[sign * (times - limit) > 0]):
+            raise InputError(
+                f"{source}, row {outside.index[0]}: the train has "
+                f"{counted(len(outside), 'spike')} outside the window; the one at "
+                f"{outside.iloc[0]:.10g} s is {side} {name}={limit:.10g}.",
+                f"Move {name}, or remove those rows.",
+            )
+    if times.empty and np.isnan(start + end):
+        raise InputError(f"{source}: silent trials need a window.", "Set both start and end.")
+    if options["ends"] == "thesis" and np.isnan(end):
+        raise InputError("ends=thesis needs the end of the window.", "Set end.")
+    return start, end
+
+
+def _check_errors_can_show(options: Options) -> None:
+    if options["isi"] == "poisson":
+        raise InputError(
+            "Missed and false spikes leave a Poisson train Poisson, so no fit can find them.",
+            "Choose another isi, or leave detection out.",
+        )
+    if options["ends"] == "thesis":
+        raise InputError("detection=imperfect has no ends=thesis.", "Leave either out.")
+
+
+def _check_gaps(times: pd.Series, source: str, options: Options) -> None:
+    refractory = options["refractory"]
+    if len(times) < 2 or (options["isi"] == "poisson" and refractory == 0):
+        return
+    gaps = np.diff(times.to_numpy())
+    shortest = int(gaps.argmin())
+    where = f"{source}, rows {times.index[shortest]} and {times.index[shortest + 1]}"
+    if gaps[shortest] == 0:
+        forbids = "a refractory period" if refractory else f"isi={options['isi']}"
+        raise InputError(
+            f"{where}: two spikes are tied at {times.iloc[shortest]:.10g} s, "
+            f"which {forbids} forbids.",
+            "Remove the duplicate, name the trial or cell column that tells them apart, "
+            "or set isi=poisson with no refractory period.",
+        )
+    if refractory != "estimate" and gaps[shortest] <= refractory * (1 + 1e-9):
+        raise InputError(
+            f"{where}: two spikes are {gaps[shortest]:.6g} s apart, within the refractory "
+            f"period of {refractory:g} s.",
+            "Shorten it, or set refractory=estimate.",
+        )
+
+
+def check_variation(trains: Trains, source: str) -> None:
+    if not trains.gaps.any():
+        raise InputError(f"{source}: all the spikes are tied.", "Check the time_s column.")
+    needs_spread = trains.family.has_shape or trains.refractory is None
+    if needs_spread and np.ptp(trains.gaps) < 1e-6 * trains.gaps.mean():
+        raise InputError(
+            f"{source}: every interval is {trains.gaps[0]:g} s, so there is no variation to fit.",
+            "Check that time_s holds the spikes' times, and not those of samples or stimuli.",
+        )
+
+
+def _notes(labels: list[str], unlisted: int, open_ended: bool) -> tuple[str, ...]:
+    notes = []
+    if len(labels) > 1 and open_ended:
+        notes.append(
+            "Without both start and end, each trial counts only from its first spike or to its "
+            "last, which overstates the rate of short trials. Set them if you know them."
+        )
+    numbers = [int(label) for label in labels if label.isdecimal()]
+    skipped = max(numbers) - min(numbers) + 1 - len(numbers) if numbers else 0
+    if skipped > unlisted:
+        notes.append(
+            f"The trials' numbers skip {skipped}. If those were recorded and had no spike, "
+            "count them in silent_trials, or the rate will be too high."
+        )
+    return tuple(notes)

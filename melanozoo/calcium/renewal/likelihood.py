@@ -1,23 +1,22 @@
-"""Missed and false spikes. stan/functions/calcium_detection.stan has this likelihood too.
+"""The likelihood of trains, as calcium_renewal.stan and calcium_detection.stan have it too.
 
-Each true spike is missed with one probability, and false ones are a Poisson stream. A link joins
-two events of a train (its start, listed spikes and end) and takes the spikes between for false. A
-labelling of the spikes is a path of links, and the forward recursion sums over all of them.
-
-Everything is computed for many processes at once, which lie along the first axis.
+With imperfect detection, each true spike is missed with one probability, and false ones are a
+Poisson stream. A link joins two events of a train (its start, listed spikes and end) and takes the
+spikes between for false. A labelling of the spikes is a path of links, and the forward recursion
+sums over all of them. That is done for many processes at once, which lie along the first axis.
 """
-
-from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from operator import attrgetter
+from typing import Self
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 from melanozoo.calcium.recording.trains import Trains, after_refractory
-from melanozoo.calcium.renewal.intervals import FAMILIES, IntervalFamily
-from melanozoo.calcium.renewal.process import Renewal
+from melanozoo.calcium.renewal.process import FAMILIES, IntervalFamily, Renewal, Steps
 from melanozoo.stats.arrays import Array, Indices, Mask
 
 REACH = 3
@@ -25,6 +24,51 @@ REACH = 3
 _JOINED = np.arange(1, 6)  # true intervals in one link, so four can be missed in a row
 _SHORTEST = 1e-6  # in rescaled time; the log density falls steeply below it
 _GIVEN_REAL, _GIVEN_FALSE = 1, 2
+
+
+def log_likelihood(trains: Trains, processes: Sequence[Renewal]) -> Array:
+    if trains.imperfect:
+        return _Paths(trains, processes).reached[:, -1]
+    return pointwise_log_likelihood(trains, processes).sum(axis=1)
+
+
+def pointwise_log_likelihood(trains: Trains, processes: Sequence[Renewal]) -> Array:
+    """(process, stretch of `trains`), each given the spikes that were listed before it."""
+    if trains.imperfect:
+        return _Predictions(trains, processes).stretch_terms()
+    return np.array([_perfect_terms(trains, process) for process in processes])
+
+
+def uniform_residuals(trains: Trains, processes: Sequence[Renewal]) -> Array:
+    """(process, interval): its quantile, uniform where the model holds (Brown et al. 2002).
+
+    An interval is seen only if it ends inside the window, so the quantile is given that.
+    """
+    if trains.imperfect:
+        return _Predictions(trains, processes).residuals()
+    return np.array([_perfect_residuals(trains, process) for process in processes])
+
+
+def _perfect_terms(trains: Trains, process: Renewal) -> Array:
+    begins, ends = process.intensity.integral(trains.live_bounds(process.refractory))
+    z = ends - begins
+    terms = -z
+    terms[trains.intervals] = trains.family.log_density(z[trains.intervals], process.shape)
+    if trains.tails.stop > trains.tails.start:
+        terms[trains.tails] = trains.tail_family.log_survival(z[trains.tails], process.shape)
+    terms[trains.ends_in_spike] += np.log(process.intensity.at(trains.spikes))
+    return terms
+
+
+def _perfect_residuals(trains: Trains, process: Renewal) -> Array:
+    integral = process.intensity.integral
+    begins, ends = integral(trains.live_bounds(process.refractory)[:, trains.intervals])
+    quantiles = -np.expm1(trains.family.log_survival(ends - begins, process.shape))
+    end = trains.limits[1, trains.gap_trials]
+    known, seen = np.isfinite(end), np.ones(end.size)
+    remaining = integral(end[known]) - begins[known]
+    seen[known] = -np.expm1(trains.family.log_survival(remaining, process.shape))
+    return np.divide(quantiles, seen, out=np.ones_like(seen), where=seen > 0)
 
 
 @dataclass(frozen=True)
@@ -46,7 +90,7 @@ class Links:
     """The events that are no spikes."""
 
     @classmethod
-    def of(cls, trains: Trains) -> Links:
+    def of(cls, trains: Trains) -> Self:
         sizes = np.array([trial.size + 1 for trial in trains.trials])
         trial = np.repeat(np.arange(sizes.size), sizes)
         place = np.arange(sizes.sum()) - (sizes.cumsum() - sizes)[trial] + 1
@@ -99,22 +143,12 @@ class _Rescaled:
     false_rate: Array
 
     @classmethod
-    def of(
-        cls, bounds: Array, n_waits: int, family: IntervalFamily, processes: Sequence[Renewal]
-    ) -> _Rescaled:
-        reached = np.array(
-            [
-                p.intensity.integral(after_refractory(bounds, n_waits, p.refractory))
-                for p in processes
-            ]
-        )
-        at_end = np.array([p.intensity.at(bounds[1]) for p in processes])
-        scalars = np.array(
-            [
-                (p.shape, p.refractory, p.missed_share, p.false_share, p.false_rate)
-                for p in processes
-            ]
-        )
+    def of(cls, links: Links, family: IntervalFamily, processes: Sequence[Renewal]) -> Self:
+        live = partial(after_refractory, links.bounds, links.waits.stop)
+        reached = np.array([p.intensity.integral(live(p.refractory)) for p in processes])
+        at_end = np.array([p.intensity.at(links.bounds[1]) for p in processes])
+        names = "shape", "refractory", "missed_share", "false_share", "false_rate"
+        scalars = np.array([attrgetter(*names)(process) for process in processes])
         return cls(family, reached[:, 1] - reached[:, 0], at_end, *scalars.T[..., None])
 
     def _sums(self, part: slice) -> Iterator[tuple[int, Array, IntervalFamily, Array, Array]]:
@@ -143,11 +177,6 @@ class _Rescaled:
             for _, log_chance, law, shape, mean in self._sums(part)
         ]
         return np.logaddexp.reduce(rows)
-
-
-def _along(trains: Trains, processes: Sequence[Renewal]) -> tuple[Links, _Rescaled]:
-    links = Links.of(trains)
-    return links, _Rescaled.of(links.bounds, links.waits.stop, trains.family, processes)
 
 
 def _false_terms(links: Links, rescaled: _Rescaled) -> Array:
@@ -185,72 +214,70 @@ def _forward(arrivals: Array) -> Array:
     return reached
 
 
-def log_likelihood(trains: Trains, processes: Sequence[Renewal]) -> Array:
-    links, rescaled = _along(trains, processes)
-    return _forward(links.by_event(_link_terms(links, rescaled)))[:, -1]
+class _Paths:
+    """The forward recursion over a train's links."""
+
+    def __init__(self, trains: Trains, processes: Sequence[Renewal]) -> None:
+        self.links = Links.of(trains)
+        self.rescaled = _Rescaled.of(self.links, trains.family, processes)
+        self.terms = _link_terms(self.links, self.rescaled)
+        self.reached = _forward(self.links.by_event(self.terms))
+        self.until_link = self.reached[:, REACH + self.links.event - self.links.back]
 
 
-class _Predictions:
+class _Predictions(_Paths):
     """What each event's listed past leads one to expect of it."""
 
     def __init__(self, trains: Trains, processes: Sequence[Renewal]) -> None:
-        links, rescaled = _along(trains, processes)
-        reached = _forward(links.by_event(_link_terms(links, rescaled)))
-        self.links, self._leaving = links, reached[:, REACH + links.event - links.back]
-        self.silent = self.silent_until(links, rescaled)
-        as_false = np.logaddexp.reduce(self.silent[..., :-1], axis=-1) + np.log(rescaled.false_rate)
-        as_false[:, links.trial_ends] = -np.inf
-        listed = np.logaddexp(reached[:, REACH:], as_false)
-        self.before = np.column_stack([np.zeros(len(listed)), listed[:, :-1]])
-        self.terms = listed - self.before
-        self.firsts = np.r_[0, links.trial_ends[:-1] + 1]
-        self.inner = np.setdiff1d(links.event, np.r_[self.firsts, links.trial_ends])
+        super().__init__(trains, processes)
+        self.trains, self.processes, ends = trains, processes, self.links.trial_ends
+        self.silent = self._silent_until(self.links, self.rescaled)
+        as_false = np.logaddexp.reduce(self.silent[..., :-1], axis=-1)
+        as_false += np.log(self.rescaled.false_rate)
+        as_false[:, ends] = -np.inf
+        self.listed = np.logaddexp(self.reached[:, REACH:], as_false)
+        self.before = np.column_stack([np.zeros(len(processes)), self.listed[:, :-1]])
+        self.firsts = np.r_[0, ends[:-1] + 1]
+        self.inner = np.setdiff1d(self.links.event, np.r_[self.firsts, ends])
 
-    def silent_until(self, links: Links, rescaled: _Rescaled) -> Array:
+    def stretch_terms(self) -> Array:
+        ends, (started, ended) = self.links.trial_ends, np.isfinite(self.trains.limits)
+        tails = ends[ended & (ends > self.firsts)]
+        return (self.listed - self.before)[:, np.r_[self.firsts[started], self.inner, tails]]
+
+    def residuals(self) -> Array:
+        trains, links = self.trains, self.links
+        bounds = np.array([links.bounds[0], trains.spans[1, links.stretch_trials]])
+        to_end = replace(links, bounds=bounds)
+        rescaled = _Rescaled.of(to_end, trains.family, self.processes)
+        in_time = self._chance_of_spike(self._silent_until(to_end, rescaled))
+        in_time[:, np.isnan(trains.limits[1, trains.gap_trials])] = 1
+        return self._chance_of_spike(self.silent) / np.maximum(in_time, 1e-300)
+
+    def _silent_until(self, links: Links, rescaled: _Rescaled) -> Array:
         """(process, event, events back to the last real one): of the past, and then no spike."""
-        return links.by_event(self._leaving + _silences(links, rescaled))
+        return links.by_event(self.until_link + _silences(links, rescaled))
 
-    def chance_of_spike(self, silent: Array) -> Array:
+    def _chance_of_spike(self, silent: Array) -> Array:
         return -np.expm1((np.logaddexp.reduce(silent, axis=-1) - self.before)[:, self.inner])
-
-
-def pointwise_log_likelihood(trains: Trains, processes: Sequence[Renewal]) -> Array:
-    """(process, stretch of `trains`), each given the spikes that were listed before it."""
-    found, (started, ended) = _Predictions(trains, processes), np.isfinite(trains.limits)
-    ends = found.links.trial_ends
-    tails = ends[ended & (ends > found.firsts)]
-    return found.terms[:, np.r_[found.firsts[started], found.inner, tails]]
-
-
-def uniform_residuals(trains: Trains, processes: Sequence[Renewal]) -> Array:
-    """(process, interval): its quantile given the spikes before, and that it ended in time."""
-    found = _Predictions(trains, processes)
-    bounds = np.array([found.links.bounds[0], trains.spans[1, found.links.stretch_trials]])
-    rescaled = _Rescaled.of(bounds, found.links.waits.stop, trains.family, processes)
-    in_time = found.chance_of_spike(
-        found.silent_until(replace(found.links, bounds=bounds), rescaled)
-    )
-    in_time[:, np.isnan(trains.limits[1, trains.gap_trials])] = 1
-    return found.chance_of_spike(found.silent) / np.maximum(in_time, 1e-300)
 
 
 def doubts(trains: Trains, processes: Sequence[Renewal]) -> dict[str, Array]:
     """For each listed spike: the probability that it is false, the probability that spikes were
     missed between it and the real one before, and how many there were if so."""
-    links, rescaled = _along(trains, processes)
-    terms = _link_terms(links, rescaled)
-    reached = _forward(links.by_event(terms))
+    paths = _Paths(trains, processes)
+    links, terms = paths.links, paths.terms
     # The same recursion from the far end, along the links that leave each event.
     last, leaves = links.trial_ends[-1], links.event - links.back
     leaving = np.full((len(terms), last + 1, REACH), -np.inf)
     leaving[:, last - 1 - leaves, links.back - 1] = terms
     onward = _forward(leaving)[:, REACH - 1 + last - links.event]
-    used = np.exp(reached[:, REACH + leaves] + terms + onward - reached[:, -1:])
+    used = np.exp(paths.until_link + terms + onward - paths.reached[:, -1:])
 
     def by_spike(chances: Array, events: Indices) -> Array:
         return np.delete(np.bincount(events, chances, last + 1), links.trial_ends)
 
-    hidden = special.softmax(rescaled.log_densities(links.intervals), axis=0)
+    hidden = special.softmax(paths.rescaled.log_densities(links.intervals), axis=0)
     missed = (used[:, links.intervals] * hidden).mean(axis=1)
     some = by_spike(missed[1:].sum(axis=0), links.event[links.intervals])
     expected = by_spike((_JOINED - 1) @ missed, links.event[links.intervals])
@@ -259,3 +286,54 @@ def doubts(trains: Trains, processes: Sequence[Renewal]) -> dict[str, Array]:
         "missed_before": some,
         "n_missed": expected / np.maximum(some, 1e-300),
     }
+
+
+def maximum_likelihood(trains: Trains) -> dict[str, float]:
+    """A constant intensity's estimates by variable; none where the likelihood has no maximum."""
+    refractory = _best_refractory(trains) if trains.refractory is None else trains.refractory
+    if refractory is None:
+        return {}
+    _, intensity, shape = _profile(trains, refractory)
+    estimates = {"mean_intensity": intensity}
+    if trains.family.has_shape:
+        estimates |= {"isi_cv": float(trains.family.cv(np.array(shape))), "isi_shape": shape}
+    return estimates | ({"refractory_s": refractory} if trains.refractory is None else {})
+
+
+def _best_refractory(trains: Trains) -> float | None:
+    """The highest local maximum: most families' likelihoods are infinite at the shortest gap."""
+    shortest = float(trains.gaps.min())
+    if not trains.family.has_shape:
+        return shortest
+    grid = shortest * (1 - np.geomspace(1, 1e-4, 25))
+    values = np.array([-np.inf, *(_profile(trains, refractory)[0] for refractory in grid)])
+    peaks = np.flatnonzero((values[1:-1] >= values[:-2]) & (values[1:-1] >= values[2:]))
+    if not peaks.size:
+        return None
+    best = peaks[values[peaks + 1].argmax()]
+    found = optimize.minimize_scalar(
+        lambda refractory: -_profile(trains, refractory)[0],
+        bounds=(grid[max(best - 1, 0)], grid[best + 1]),
+        options={"xatol": 1e-6 * shortest},
+    )
+    return float(found.x) if -found.fun > values[best + 1] else float(grid[best])
+
+
+def _profile(trains: Trains, refractory: float) -> tuple[float, float, float]:
+    """The highest log likelihood at one refractory period, with its intensity and shape."""
+
+    def loss(logs: Array) -> float:
+        intensity, shape = np.exp(np.r_[logs, 0.0][:2])
+        process = Renewal(Steps.flat(trains.window, intensity), shape, refractory)
+        return -float(_perfect_terms(trains, process).sum())
+
+    live = trains.gaps - refractory
+    start = [1 / live.mean()]
+    if trains.family.has_shape:
+        start.append(trains.family.shape_for(live.mean() ** 2 / live.var()))
+    simplex = np.log(start) + 0.1 * np.eye(len(start) + 1, len(start))
+    settings = {"initial_simplex": simplex, "xatol": 1e-6, "fatol": 1e-9}
+    with np.errstate(all="ignore"):
+        found = optimize.minimize(loss, simplex[-1], method="Nelder-Mead", options=settings)
+    intensity, shape = np.exp(np.r_[found.x, 0.0][:2])
+    return -float(found.fun), float(intensity), float(shape)

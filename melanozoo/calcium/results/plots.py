@@ -1,20 +1,23 @@
-"""The pictures of a calcium fit, and of a batch of them."""
-
-from __future__ import annotations
+"""The pictures of a calcium fit, of its predictions, and of a batch of fits."""
 
 from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 import plotnine as p9
-from scipy import special, stats
+from scipy import stats
 
-from melanozoo.calcium.results import checks
-from melanozoo.calcium.results.doubts import LISTED
-from melanozoo.calcium.results.posterior import spike_rate
+from melanozoo.calcium.results.checks import ordered_quantiles, serial_correlation, slopes
+from melanozoo.calcium.results.fitted import (
+    LISTED,
+    SpikeMetadata,
+    change_counts,
+    rate_band,
+    spikes_of,
+)
 from melanozoo.model import FittedModel, Plot
 from melanozoo.report import theme
-from melanozoo.stats.arrays import Z_95, median_and_band, spread_over
+from melanozoo.stats.arrays import Z_95, spread_over
 
 _BAND = "#DDE1E6"
 _MOST_RASTER_TRIALS = 20
@@ -25,48 +28,31 @@ def cell_title(label: str) -> str:
     return f"cell {label}" if label.isdigit() else label
 
 
-def rate_band(fit: FittedModel) -> pd.DataFrame:
-    """The spike rate over time: the intensity, less what a refractory period takes from it."""
-    posterior = fit.posterior
-    refractory = posterior["refractory_s"].to_numpy()[..., None]
-    times, draws = posterior["time"], spike_rate(posterior["intensity"].to_numpy(), refractory)
-    return pd.DataFrame({"time_s": times, **median_and_band(draws, (0, 1))})
-
-
 def _histogram(fit: FittedModel) -> pd.DataFrame:
     """Spikes per second of recording. A spike that the fit was given is not counted."""
-    observed = fit.group("observed_data")
-    spikes = observed[["time_s", "trial"]].to_dataframe()
+    observed, spikes = fit.group("observed_data"), spikes_of(fit)
     by_trial, trials = spikes.groupby("trial")["time_s"], np.arange(int(observed["n_trials"]))
     starts, ends = (np.resize(observed.get(n, np.nan), trials.size) for n in ("start_s", "end_s"))
     counted = spikes[np.isfinite(starts)[spikes["trial"]] | (by_trial.cumcount() > 0)]
     begins = np.fmin(starts, by_trial.min().reindex(trials).to_numpy())
     ends = np.fmax(ends, by_trial.max().reindex(trials).to_numpy())
-    start, end = fit.metadata["window"]
-    edges = np.linspace(start, end, int(np.clip(1.8 * len(spikes) ** 0.5, 3, 100)) + 1)
+    bins = int(np.clip(1.8 * len(spikes) ** 0.5, 3, 100))
+    edges = np.linspace(*SpikeMetadata.of(fit).window, bins + 1)
     exposure = np.diff(np.clip(edges[:, None], begins, ends).sum(axis=1))
     rate = np.histogram(counted["time_s"], edges)[0] / np.where(exposure > 0, exposure, np.inf)
     return pd.DataFrame({"begin": edges[:-1], "end": edges[1:], "rate": rate})
 
 
 def draw_rate(fit: FittedModel) -> p9.ggplot:
-    rate = rate_band(fit)
-    spikes = fit.group("observed_data")[["time_s"]].to_dataframe()
+    spikes, histogram = spikes_of(fit), _histogram(fit)
     bars = p9.aes(xmin="begin", xmax="end", ymin=0, ymax="rate")
+    alpha = min(1, 300 / len(spikes))
     return (
-        p9.ggplot(rate, p9.aes("time_s", "median"))
-        + p9.geom_rect(
-            bars, _histogram(fit), fill=_BAND, colour="white", size=0.3, inherit_aes=False
-        )
+        p9.ggplot(rate_band(fit), p9.aes("time_s", "median"))
+        + p9.geom_rect(bars, histogram, fill=_BAND, colour="white", size=0.3, inherit_aes=False)
         + theme.band()
         + p9.geom_line(colour=theme.FIT, size=0.9)
-        + p9.geom_rug(
-            p9.aes("time_s"),
-            spikes,
-            colour=theme.DATA,
-            alpha=min(1, 300 / len(spikes)),
-            inherit_aes=False,
-        )
+        + p9.geom_rug(p9.aes("time_s"), spikes, colour=theme.DATA, alpha=alpha, inherit_aes=False)
         + p9.labs(x="Time (s)", y="Spikes per second")
         + theme.theme(3.6)
     )
@@ -95,11 +81,6 @@ def draw_raster(fit: FittedModel) -> p9.ggplot:
     )
 
 
-def _ordered(fit: FittedModel) -> pd.DataFrame:
-    observed = np.median(np.sort(checks.quantiles(fit), axis=1), axis=0)
-    return pd.DataFrame({"model": checks.plotting_positions(observed.size), "data": observed})
-
-
 def _diagonal(frame: pd.DataFrame, x: str, y: str) -> p9.ggplot:
     return (
         p9.ggplot(frame, p9.aes("model", "data"))
@@ -112,23 +93,25 @@ def _diagonal(frame: pd.DataFrame, x: str, y: str) -> p9.ggplot:
 
 
 def draw_qq(fit: FittedModel) -> p9.ggplot:
-    frame = _ordered(fit)
-    rank = np.arange(1, len(frame) + 1)
-    frame["low"], frame["high"] = stats.beta.ppf([[0.025], [0.975]], rank, rank[::-1])
+    model, data = ordered_quantiles(fit)
+    rank = np.arange(1, data.size + 1)
+    low, high = stats.beta.ppf([[0.025], [0.975]], rank, rank[::-1])
+    frame = pd.DataFrame({"model": model, "data": data, "low": low, "high": high})
     return _diagonal(-np.log1p(-frame), "Exponential quantile", "Rescaled interval")
 
 
 def draw_ks(fit: FittedModel) -> p9.ggplot:
-    frame = _ordered(fit)
-    reach = stats.kstwo.isf(0.05, len(frame)) - 0.5 / len(frame)
-    frame["low"], frame["high"] = np.clip([frame["model"] - reach, frame["model"] + reach], 0, 1)
+    model, data = ordered_quantiles(fit)
+    reach = stats.kstwo.isf(0.05, data.size) - 0.5 / data.size
+    low, high = np.clip([model - reach, model + reach], 0, 1)
+    frame = pd.DataFrame({"model": model, "data": data, "low": low, "high": high})
     return _diagonal(frame, "Uniform quantile", "Interval's quantile under the fit")
 
 
 def draw_serial_correlation(fit: FittedModel) -> p9.ggplot | None:
     rows = []
     for lag in range(1, 11):
-        correlations, pairs = checks.serial_correlation(fit, lag)
+        correlations, pairs = serial_correlation(fit, lag)
         if pairs >= 5:
             rows.append((lag, np.median(correlations), min(Z_95 / np.sqrt(pairs), 1)))
     if not rows:
@@ -146,37 +129,26 @@ def draw_serial_correlation(fit: FittedModel) -> p9.ggplot | None:
     )
 
 
-def intervals_of(fit: FittedModel) -> pd.DataFrame:
-    """Each spike but a trial's first: its `time_s`, `series` and the `length_s` before."""
-    spikes = fit.group("observed_data")[["time_s", "trial"]].to_dataframe()
-    series = fit.metadata.get("trial_series", [0] * len(fit.metadata["trials"]))
-    lengths = spikes.groupby("trial")["time_s"].diff()
-    return spikes.assign(series=np.take(series, spikes["trial"]), length_s=lengths).dropna()
-
-
 def draw_doubts(fit: FittedModel) -> p9.ggplot | None:
-    if "doubts" not in fit.idata.children:
+    about = SpikeMetadata.of(fit)
+    if not about.imperfect:
         return None
-    frame = intervals_of(fit).join(fit.group("doubts").to_dataframe())
+    frame = spikes_of(fit).dropna().join(fit.group("doubts").to_dataframe())
     kinds = {"ends in a false spike": theme.FIT, "hides a missed spike": theme.BLUE}
     doubted = [frame["false"] >= LISTED, frame["missed_before"] >= LISTED]
     frame["kind"] = np.select(doubted, list(kinds), "")
     plot = p9.ggplot(mapping=p9.aes("time_s", "length_s"))
     height = 3.4
-    if "cells" in fit.metadata:
+    if about.cells:
         counts = (frame["kind"] != "").groupby(frame["series"]).sum().nlargest(6)
         frame = frame[frame["series"].isin(counts.index[(counts > 0) | (counts.max() == 0)])]
-        names = list(theme.plain_labels(fit.metadata["cells"]).values())
-        frame = frame.assign(
-            cell=pd.Categorical.from_codes(frame["series"], names).remove_unused_categories()
-        )
+        names = list(theme.plain_labels(about.cells).values())
+        cells = pd.Categorical.from_codes(frame["series"], names)
+        frame = frame.assign(cell=cells.remove_unused_categories())
         plot += p9.facet_wrap("cell", ncol=2, scales="free", labeller=cell_title)
         height = theme.grid_height(frame["series"].nunique(), 2, 1.7)
-    plot = (
-        plot
-        + p9.geom_point(data=frame, colour=theme.GREY, size=1.5, stroke=0)
-        + p9.expand_limits(y=0)
-    )
+    plot += p9.geom_point(data=frame, colour=theme.GREY, size=1.5, stroke=0)
+    plot += p9.expand_limits(y=0)
     if len(marked := frame[frame["kind"] != ""]):
         plot += p9.geom_point(p9.aes(colour="kind"), marked, size=2.8, stroke=0)
     return (
@@ -226,20 +198,6 @@ def draw_change_times(fit: FittedModel) -> p9.ggplot:
     )
 
 
-def change_counts(fit: FittedModel) -> pd.DataFrame:
-    prior = fit.metadata["step_prior"]
-    counts = fit.posterior["n_changes"].to_numpy().ravel()
-    possible = np.arange(prior["max_changes"] + 1)
-    frame = pd.DataFrame(
-        {
-            "n_changes": possible,
-            "prior": special.softmax(stats.poisson.logpmf(possible, prior["mean_changes"])),
-            "posterior": np.bincount(counts, minlength=possible.size) / counts.size,
-        }
-    )
-    return frame.iloc[: counts.max() + 2]
-
-
 def draw_change_counts(fit: FittedModel) -> p9.ggplot:
     frame = change_counts(fit)
     return (
@@ -254,14 +212,12 @@ def draw_change_counts(fit: FittedModel) -> p9.ggplot:
 
 def draw_slopes(fits: Mapping[str, FittedModel]) -> p9.ggplot:
     names = theme.plain_labels(fits)
-    frame = pd.DataFrame(
-        [
-            (names[str(label)], f"{kind} slope", slope)
-            for label, fit in fits.items()
-            for kind, slope in checks.slopes(fit).items()
-        ],
-        columns=["cell", "kind", "slope"],
-    )
+    rows = [
+        {"cell": names[str(label)], "kind": f"{kind} slope", "slope": slope}
+        for label, fit in fits.items()
+        for kind, slope in slopes(fit).items()
+    ]
+    frame = pd.DataFrame(rows)
     plot = p9.ggplot(frame) + p9.geom_vline(xintercept=1, colour=theme.FIT) + p9.facet_wrap("kind")
     if len(fits) > _MOST_NAMED_CELLS:
         bars = p9.geom_histogram(p9.aes("slope"), bins=30, fill=theme.BLUE, alpha=0.8)
@@ -288,7 +244,7 @@ def draw_rates(fits: Mapping[str, FittedModel]) -> p9.ggplot:
         + p9.facet_wrap("cell", ncol=4, labeller=cell_title)
         + p9.expand_limits(y=0)
         + p9.labs(x="Time (s)", y="Spikes per second")
-        + theme.theme(0.9 + 1.5 * -(-len(shown) // 4))
+        + theme.theme(theme.grid_height(len(shown), 4, 1.5))
     )
 
 
