@@ -19,12 +19,8 @@ from melanozoo.calcium.renewal.process import (
     draw_train,
     midpoints,
 )
-from melanozoo.calcium.results.fitted import (
-    ExperimentMetadata,
-    SpikeMetadata,
-    StepMetadata,
-    series_of,
-)
+from melanozoo.calcium.results import fitted
+from melanozoo.calcium.results.fitted import ExperimentMetadata, SpikeMetadata, StepMetadata
 from melanozoo.errors import InputError, unknown_name
 from melanozoo.io import Column, Table
 from melanozoo.model import FittedModel
@@ -32,11 +28,11 @@ from melanozoo.options import Option, integer
 from melanozoo.stats.arrays import QUANTILES, Array, Indices, pooled_draws, spread_over
 from melanozoo.stats.gp_basis import Span
 
-WINDOW_COLUMNS = (
+COLUMNS = (
     Column("start_s", "When a window begins, on the recording's clock.", unit="s"),
     Column("end_s", "When it ends.", unit="s"),
 )
-PREDICTION_OPTIONS = (
+OPTIONS = (
     Option("trains", 0, integer(0, 1000), "Give so many trains a window, in place of the counts."),
 )
 _DRAWS = 1000
@@ -47,7 +43,7 @@ _BASIS_ERROR = 0.01  # of the amplitude; trusted further, a curve's flaws would 
 
 
 @dataclass(frozen=True)
-class Window:
+class WindowDraws:
     """A row of a protocol, and the draws that it is predicted from."""
 
     fit: FittedModel
@@ -87,7 +83,7 @@ def mark_beyond(windows: pd.DataFrame, first: Array | float, last: Array | float
 def predict_spikes(
     fit: FittedModel,
     windows: pd.DataFrame,
-    processes: Callable[[Window], list[Renewal]],
+    processes: Callable[[WindowDraws], list[Renewal]],
     trains: int,
     rng: np.random.Generator,
 ) -> pd.DataFrame:
@@ -98,7 +94,7 @@ def predict_spikes(
     rows = []
     for number, (_, row) in enumerate(windows.iterrows()):
         span = np.array([row["start_s"], row["end_s"]])
-        drawn = processes(Window(fit, row, draws, rng))
+        drawn = processes(WindowDraws(fit, row, draws, rng))
         expected = np.median([np.ptp(each.intensity.integral(span)) for each in drawn])
         if expected > _MOST_SPIKES:
             raise InputError(
@@ -130,7 +126,7 @@ def _under_way(
     return spikes[spikes >= span[0]]
 
 
-def gp_curves(window: Window) -> Iterator[Steps]:
+def gp_curves(window: WindowDraws) -> Iterator[Steps]:
     start, end = SpikeMetadata.of(window.fit).window
     edges = np.linspace(start, end, window.fit.posterior.sizes["time"] + 1)
     drawn = map(window.drawn, ("intensity", "lengthscale_s", "amplitude"))
@@ -160,7 +156,7 @@ def _continued_gp(
     return Steps(edges, np.r_[early, known.heights, late])
 
 
-def step_curves(window: Window) -> Iterator[Steps]:
+def step_curves(window: WindowDraws) -> Iterator[Steps]:
     """Each draw's steps, with further changes at the prior's pace where the span reaches beyond."""
     about, steps, rng = StepMetadata.of(window.fit), window.fit.group("steps"), window.rng
     prior, (first, last), (start, end) = about.step_prior, about.window, window.span
@@ -194,12 +190,12 @@ def experiment_windows(fit: FittedModel, protocol: pd.DataFrame) -> pd.DataFrame
     if name == "condition":
         course = ExperimentMetadata.of(fit).course
         return mark_beyond(protocol, course.start, course.end)
-    own = series_of(fit).set_index("label").loc[protocol["cell"]]
+    own = fitted.series_of(fit).set_index("label").loc[protocol["cell"]]
     first, last = ((own[edge] + own["origin"]).to_numpy() for edge in ("from_s", "to_s"))
     return mark_beyond(protocol, first, last)
 
 
-def experiment_processes(window: Window) -> list[Renewal]:
+def experiment_processes(window: WindowDraws) -> list[Renewal]:
     about, posterior = ExperimentMetadata.of(window.fit), window.fit.posterior
     knots = np.linspace(*window.span, 65)
     if "cell" in window.row:

@@ -37,7 +37,7 @@ def test_whitening_leaves_the_weights_prior_normalised(hyperparameters):
 
     def log_mass(plain):
         """The prior is Gaussian in the innovations, so Laplace's method is exact."""
-        data = gp.problem_on(basis, guess, trains, priors, plain).data | {"prior_only": 1}
+        data = gp_basis.problem_on(basis, guess, trains, priors, plain).data | {"prior_only": 1}
         model, size = bind(program_path("calcium_gp"), data), basis.sinusoids.size
         value, slope = model.log_prob_grad(np.r_[hyperparameters, np.zeros(size)])
         slopes = [model.log_prob_grad(np.r_[hyperparameters, unit])[1] for unit in np.eye(size)]

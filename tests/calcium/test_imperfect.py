@@ -14,7 +14,6 @@ from melanozoo.calcium.inference.stan_data import renewal_data
 from melanozoo.calcium.models import constant, gp
 from melanozoo.calcium.renewal import likelihood
 from melanozoo.calcium.renewal.process import Renewal, Steps
-from melanozoo.calcium.results.posterior import replicate_trains
 from tests.calcium.reference import SHORT, distribution, failed, log_rate, prepare, stan_total
 
 SHAPES = {"gamma": 20.0, "inverse-gaussian": 15.0, "lognormal": 0.03, "weibull": 5.0}
@@ -92,7 +91,7 @@ def test_the_gp_program_matches_numpy_on_several_trials():
     rough, priors = gp_basis.RoughFit(curve, 1, 1, 1), gp.MODEL.default_priors(trains)
     values = {"innovation": weights, "log_rate": np.log(RATE), "lengthscale_s": 1.5}
     values |= {"amplitude": 0.3, "missed_share": [MISSED], "false_share": [FALSE]}
-    data = gp.problem_on(basis, rough, trains, priors, True).data
+    data = gp_basis.problem_on(basis, rough, trains, priors, True).data
     at = Renewal(curve, 20.0, 0.2, MISSED, FALSE, false_rate(curve.values.mean(), 0.2))
     found = stan_total("calcium_gp", data, trains, 20.0, 0.2, **values)
     assert found == pytest.approx(likelihood.log_likelihood(trains, [at])[0], abs=1e-7)
@@ -121,7 +120,7 @@ def test_the_next_listed_spike_comes_or_not_with_total_probability_one():
 def test_simulated_errors_give_uniform_residuals():
     trains = prepare(constant.MODEL, [TRAIN] * 200, detection="imperfect", start=0, end=20)
     at = process("gamma")
-    listed = replicate_trains(np.random.default_rng(0), trains, at)
+    listed = trains.replicate(np.random.default_rng(0), at)
     trains = prepare(constant.MODEL, listed, detection="imperfect", start=0, end=20)
     (quantiles,) = likelihood.uniform_residuals(trains, [at])
     assert stats.kstest(quantiles, "uniform").pvalue > 0.001

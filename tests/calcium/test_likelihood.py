@@ -92,7 +92,7 @@ def test_both_stan_programs_match_numpy(isi, option, refractory, window):
     weights = np.random.default_rng(0).normal(size=basis.sinusoids.size)
     curve = basis.curve(0.8, 0.6 * basis.sinusoids.weight_sd(1.5) * weights)
     # With no approximation to whiten by, the innovations are the weights.
-    data = gp.problem_on(basis, gp_basis.RoughFit(curve, 1, 1, 1), trains, priors, True).data
+    data = gp_basis.problem_on(basis, gp_basis.RoughFit(curve, 1, 1, 1), trains, priors, True).data
     values = {"innovation": weights, "log_rate": level}
     found = stan_total("calcium_gp", data, *shared, lengthscale_s=1.5, amplitude=0.6, **values)
     assert found == pytest.approx(numpy_total(trains, curve, shape, refractory), abs=1e-8)

@@ -8,13 +8,7 @@ import numpy as np
 import pandas as pd
 import plotnine as p9
 
-from melanozoo.calcium.detection.peaks import (
-    direction_of,
-    find_spikes,
-    spaced,
-    threshold_crossings,
-    with_even_noise,
-)
+from melanozoo.calcium.detection import peaks
 from melanozoo.errors import InputError
 from melanozoo.io import READER_OPTIONS, Column, Table, read_table
 from melanozoo.options import Option, Options, choice, non_negative, number, resolve_options
@@ -139,7 +133,7 @@ def _marked(rows: pd.DataFrame, name: str, settings: Options) -> tuple[pd.DataFr
         )
     values = rows["fluorescence"].to_numpy(float)
     threshold, direction, notes = settings["threshold"], settings["direction"], []
-    if direction == "auto" and (direction := direction_of(values)) != "up":
+    if direction == "auto" and (direction := peaks.direction_of(values)) != "up":
         if direction == "down" and threshold is None:
             notes.append(f"{name} has downward spikes, so its troughs were found.")
         else:
@@ -147,11 +141,11 @@ def _marked(rows: pd.DataFrame, name: str, settings: Options) -> tuple[pd.DataFr
             notes.append(f"{name} may have downward spikes. If so, set direction=down.")
     sign = -1 if direction == "down" else 1
     if threshold is None:
-        at = find_spikes(with_even_noise(sign * values))
+        at = peaks.find_spikes(peaks.with_even_noise(sign * values))
     else:
-        at = threshold_crossings(sign * values, sign * threshold)
+        at = peaks.threshold_crossings(sign * values, sign * threshold)
     merits = sign * values[at] * (threshold is None)
-    at = at[spaced(rows["time_s"].to_numpy()[at], merits, settings["min_interval"])]
+    at = at[peaks.spaced(rows["time_s"].to_numpy()[at], merits, settings["min_interval"])]
     return rows.assign(is_spike=np.isin(np.arange(len(rows)), at)), notes
 
 

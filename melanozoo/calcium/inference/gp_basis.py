@@ -8,12 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import integrate, interpolate, special
 
-from melanozoo.calcium.inference.stan_data import (
-    drawn_processes,
-    live_bounds,
-    renewal_data,
-    renewal_start,
-)
+from melanozoo.calcium.inference import stan_data
 from melanozoo.calcium.recording.trains import Trains
 from melanozoo.calcium.renewal.likelihood import log_likelihood
 from melanozoo.calcium.renewal.process import Polyline, locate, midpoints
@@ -191,8 +186,8 @@ def problem_on(
         sd * math.sqrt(rough.regularity),
     )
     knots, spacing = basis.knots, basis.knots[1] - basis.knots[0]
-    knot, fraction = locate(knots, live_bounds(trains))
-    data = renewal_data(trains, priors, prior_only) | {
+    knot, fraction = locate(knots, stan_data.live_bounds(trains))
+    data = stan_data.renewal_data(trains, priors, prior_only) | {
         "n_knots": knots.size,
         "spacing_s": spacing,
         "begin_knot": knot[0] + 1,
@@ -207,7 +202,7 @@ def problem_on(
         **whitening,
     }
     scales = {"lengthscale_s": rough.lengthscale, "amplitude": rough.amplitude}
-    start = renewal_start(trains, rough.regularity) | {"innovation": np.zeros(sd.size)}
+    start = stan_data.renewal_start(trains, rough.regularity) | {"innovation": np.zeros(sd.size)}
     return StanProblem("calcium_gp", data, [start | scales], tuple(scales), target_accept=0.95)
 
 
@@ -231,7 +226,7 @@ def review(
 
     def totals(each: Basis) -> Array:
         curves = map(each.curve, levels, coefficients)
-        return log_likelihood(trains, drawn_processes(trains, draws, curves, picks))
+        return log_likelihood(trains, stan_data.drawn_processes(trains, draws, curves, picks))
 
     finer = replace(basis, refinement=4 * basis.refinement)
     error = 0.0 if prior_only else float(np.std(totals(basis) - totals(finer)))

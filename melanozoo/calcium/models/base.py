@@ -10,14 +10,8 @@ import pandas as pd
 import xarray as xr
 from plotnine import ggplot
 
-from melanozoo.calcium.predict import (
-    PREDICTION_OPTIONS,
-    WINDOW_COLUMNS,
-    Window,
-    checked_windows,
-    mark_beyond,
-    predict_spikes,
-)
+from melanozoo.calcium import predict
+from melanozoo.calcium.predict import WindowDraws
 from melanozoo.calcium.recording.trains import (
     CELL_COLUMNS,
     CELL_OPTIONS,
@@ -26,15 +20,10 @@ from melanozoo.calcium.recording.trains import (
     prepare_trains,
 )
 from melanozoo.calcium.renewal.process import FAMILIES, Renewal
+from melanozoo.calcium.results import fitted
 from melanozoo.calcium.results.checks import check_renewal
 from melanozoo.calcium.results.findings import error_findings, mean_rate_sentence, raw_count
-from melanozoo.calcium.results.fitted import (
-    SpikeMetadata,
-    doubt_tables,
-    rate_band,
-    upgrade_fit,
-    with_spike_counts,
-)
+from melanozoo.calcium.results.fitted import SpikeMetadata
 from melanozoo.calcium.results.plots import CHECKS, DOUBTS, JOINT, RATE, draw_prediction
 from melanozoo.calcium.simulate import WINDOW, simulate_cells
 from melanozoo.io import Column, Table
@@ -64,7 +53,6 @@ CITATIONS = (
     ),
 )
 headline = partial(Variable, headline=True)
-unsummarised = partial(Variable, summarised=False)
 REFRACTORY = headline("refractory_s", (), "s", "The dead time after a spike.")
 VARIABLES = (
     headline("mean_intensity", (), "1/s", "The intensity's mean over the window."),
@@ -72,7 +60,13 @@ VARIABLES = (
     headline("isi_cv", (), "", "Sd over mean of the rescaled intervals; 1 for Poisson spikes."),
     Variable("isi_shape", (), "", "The interval family's shape."),
     REFRACTORY,
-    unsummarised("intensity", ("time",), "1/s", "The spike rate outside refractory periods."),
+    Variable(
+        "intensity",
+        ("time",),
+        "1/s",
+        "The spike rate outside refractory periods.",
+        summarised=False,
+    ),
 )
 LATE_EARLY_RATIO = headline(
     "late_early_ratio",
@@ -104,30 +98,30 @@ def interval_priors(trains: Trains) -> dict[str, Prior]:
 
 class CalciumModel(ZooModel[Data], Predicts):
     citations: Sequence[Citation] = CITATIONS
-    prediction_options = PREDICTION_OPTIONS
+    prediction_options = predict.OPTIONS
 
     def upgrade(self, tree: xr.DataTree, options: dict[str, Any], metadata: dict[str, Any]) -> None:
-        upgrade_fit(tree, options, metadata)
+        fitted.upgrade_fit(tree, options, metadata)
 
     def predictive_data(self, fit: FittedModel) -> tuple[xr.Dataset, xr.Dataset]:
-        return with_spike_counts(fit)
+        return fitted.with_spike_counts(fit)
 
     def protocol_columns(self, fit: FittedModel) -> Sequence[Column]:
-        return WINDOW_COLUMNS
+        return predict.COLUMNS
 
     def windows(self, fit: FittedModel, protocol: pd.DataFrame) -> pd.DataFrame:
         """A protocol's rows, as they are to be predicted."""
-        return mark_beyond(protocol, *SpikeMetadata.of(fit).window)
+        return predict.mark_beyond(protocol, *SpikeMetadata.of(fit).window)
 
     @abstractmethod
-    def processes(self, window: Window) -> list[Renewal]:
+    def processes(self, window: WindowDraws) -> list[Renewal]:
         """One for each of its draws, carried beyond the recording as the prior would."""
 
     def predict(
         self, fit: FittedModel, protocol: Table, options: Options, rng: np.random.Generator
     ) -> pd.DataFrame:
-        windows = self.windows(fit, checked_windows(protocol))
-        return predict_spikes(fit, windows, self.processes, options["trains"], rng)
+        windows = self.windows(fit, predict.checked_windows(protocol))
+        return predict.predict_spikes(fit, windows, self.processes, options["trains"], rng)
 
     def plot_prediction(self, fit: FittedModel, prediction: pd.DataFrame) -> ggplot:
         return draw_prediction(prediction)
@@ -193,7 +187,7 @@ class CellModel(CalciumModel[Trains]):
         return raw_count(fit)
 
     def tables(self, fit: FittedModel) -> Mapping[str, pd.DataFrame]:
-        return {"spike_rate": rate_band(fit), **doubt_tables(fit)}
+        return {"spike_rate": fitted.rate_band(fit), **fitted.doubt_tables(fit)}
 
     def simulate(self, rng: np.random.Generator, options: Options) -> Simulation:
         return simulate_cells(rng, options)

@@ -5,14 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from melanozoo.calcium.inference.stan_data import (
-    drawn_processes,
-    renewal_data,
-    renewal_start,
-    rough_regularity,
-)
+from melanozoo.calcium.inference import stan_data
 from melanozoo.calcium.models import base
-from melanozoo.calcium.predict import Window
+from melanozoo.calcium.predict import WindowDraws
 from melanozoo.calcium.recording.trains import Trains
 from melanozoo.calcium.renewal.likelihood import maximum_likelihood
 from melanozoo.calcium.renewal.process import Renewal, Steps
@@ -50,18 +45,18 @@ class Constant(base.CellModel, Exports[Trains]):
         return {"intensity": lognormal(data.rate, 2), **super().default_priors(data)}
 
     def stan_problem(self, data: Trains, priors: Priors, run: Run) -> StanProblem:
-        regularity = rough_regularity(np.log(data.gaps[data.gaps > 0]), data.imperfect)
+        regularity = stan_data.rough_regularity(np.log(data.gaps[data.gaps > 0]), data.imperfect)
         return StanProblem(
             "calcium_constant",
-            renewal_data(data, priors, run.prior_only),
-            [renewal_start(data, regularity)],
+            stan_data.renewal_data(data, priors, run.prior_only),
+            [stan_data.renewal_start(data, regularity)],
             target_accept=0.95 if data.refractory is None else 0.9,
         )
 
     def posterior(self, data: Trains, priors: Priors, run: Run) -> CellPosterior:
         draws = sample_posterior(self.stan_problem(data, priors, run), run)
         curves = (Steps.flat(data.window, level) for level in draws.variables["intensity"].flat)
-        processes = drawn_processes(data, draws.variables, curves)
+        processes = stan_data.drawn_processes(data, draws.variables, curves)
         wanted = not (run.prior_only or data.imperfect)
         estimates = maximum_likelihood(data) if wanted else {}
         listed = ", ".join(f"{name} {value:.4g}" for name, value in estimates.items())
@@ -71,7 +66,7 @@ class Constant(base.CellModel, Exports[Trains]):
             else "No maximum-likelihood estimate exists: the likelihood keeps rising as the "
             "refractory period nears the shortest interval. The posterior is not affected."
         )
-        about, notes = ConstantMetadata.about(data, estimates), [note] * wanted
+        about, notes = ConstantMetadata.for_trains(data, estimates), [note] * wanted
         return CellPosterior(
             self.variables, data, priors, run, draws.variables, draws.stats, processes, about, notes
         )
@@ -81,7 +76,7 @@ class Constant(base.CellModel, Exports[Trains]):
         rows = [{"parameter": n, "mle": mle, **band_of(fit, n)} for n, mle in estimates.items()]
         return ({"maximum_likelihood": pd.DataFrame(rows)} if rows else {}) | doubt_tables(fit)
 
-    def processes(self, window: Window) -> list[Renewal]:
+    def processes(self, window: WindowDraws) -> list[Renewal]:
         return window.processes(Steps.flat(window.span, x) for x in window.drawn("mean_intensity"))
 
     def describe_intensity(self, fit: FittedModel) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from melanozoo.calcium.inference import gp_basis
 from melanozoo.calcium.inference.stan_data import drawn_processes
 from melanozoo.calcium.models import base
-from melanozoo.calcium.predict import Window, gp_curves
+from melanozoo.calcium.predict import WindowDraws, gp_curves
 from melanozoo.calcium.recording.trains import Trains
 from melanozoo.calcium.renewal.process import Polyline, Renewal
 from melanozoo.calcium.results.findings import late_early_sentence, peak_findings
@@ -90,7 +90,9 @@ class GaussianProcess(base.CellModel, Exports[Trains]):
                 break
         curves = (Polyline(basis.knots, x) for chain in draws.variables["intensity"] for x in chain)
         processes = drawn_processes(data, draws.variables, curves)
-        about = GpMetadata.about(data, basis.sinusoids.size, basis.knots.size, unresolved, error)
+        about = GpMetadata.for_trains(
+            data, basis.sinusoids.size, basis.knots.size, unresolved, error
+        )
         return CellPosterior(
             self.variables, data, priors, run, draws.variables, draws.stats, processes, about
         )
@@ -115,7 +117,7 @@ class GaussianProcess(base.CellModel, Exports[Trains]):
     def course_findings(self, fit: FittedModel) -> list[str]:
         return [*peak_findings(fit), late_early_sentence(fit)]
 
-    def processes(self, window: Window) -> list[Renewal]:
+    def processes(self, window: WindowDraws) -> list[Renewal]:
         return window.processes(gp_curves(window))
 
     def describe_intensity(self, fit: FittedModel) -> str:

@@ -6,20 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from melanozoo.calcium import predict
 from melanozoo.calcium.inference.stan_data import SPREADS, hier_problem
 from melanozoo.calcium.models import base
-from melanozoo.calcium.predict import (
-    WINDOW_COLUMNS,
-    Window,
-    experiment_processes,
-    experiment_windows,
-)
-from melanozoo.calcium.recording.experiment import (
-    EXPERIMENT_COLUMNS,
-    EXPERIMENT_OPTIONS,
-    Experiment,
-    prepare_experiment,
-)
+from melanozoo.calcium.recording import experiment
+from melanozoo.calcium.recording.experiment import Experiment
 from melanozoo.calcium.renewal.process import Renewal
 from melanozoo.calcium.results.checks import check_renewal, check_spread
 from melanozoo.calcium.results.findings import error_findings, experiment_findings, raw_rates
@@ -95,8 +86,8 @@ class Hierarchical(base.CalciumModel[Experiment], Exports[Experiment]):
 
     name = "calcium-hier"
     example = "calcium_hier.csv"
-    columns = EXPERIMENT_COLUMNS
-    options = EXPERIMENT_OPTIONS
+    columns = experiment.COLUMNS
+    options = experiment.OPTIONS
     variables = _VARIABLES
     prior_slots = (
         PriorSlot("intensity", "A typical cell's intensity.", variable="population_intensity"),
@@ -114,7 +105,7 @@ class Hierarchical(base.CalciumModel[Experiment], Exports[Experiment]):
     toy = Toy(tuple(variable.name for variable in _MAIN), warmup=100, draws=150)
 
     def prepare(self, table: Table, options: Options) -> Experiment:
-        return prepare_experiment(table, options)
+        return experiment.prepare_experiment(table, options)
 
     def default_priors(self, data: Experiment) -> Priors:
         names = ["trend_sd"]
@@ -154,16 +145,16 @@ class Hierarchical(base.CalciumModel[Experiment], Exports[Experiment]):
 
     def protocol_columns(self, fit: FittedModel) -> Sequence[Column]:
         return (
-            *WINDOW_COLUMNS,
+            *predict.COLUMNS,
             Column("condition", "That of a new cell; each in turn by default.", "label", False),
             Column("cell", "A recorded cell, in place of a new one.", "label", False),
         )
 
     def windows(self, fit: FittedModel, protocol: pd.DataFrame) -> pd.DataFrame:
-        return experiment_windows(fit, protocol)
+        return predict.experiment_windows(fit, protocol)
 
-    def processes(self, window: Window) -> list[Renewal]:
-        return experiment_processes(window)
+    def processes(self, window: predict.WindowDraws) -> list[Renewal]:
+        return predict.experiment_processes(window)
 
     def describe_spikes(self, fit: FittedModel) -> str:
         series = series_of(fit)

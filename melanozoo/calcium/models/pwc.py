@@ -10,7 +10,7 @@ import xarray as xr
 from melanozoo.calcium.inference.rjmcmc import StepSampler
 from melanozoo.calcium.inference.steps import StepPrior
 from melanozoo.calcium.models import base
-from melanozoo.calcium.predict import Window, step_curves
+from melanozoo.calcium.predict import WindowDraws, step_curves
 from melanozoo.calcium.recording.trains import CELL_OPTIONS, Trains, time_bins
 from melanozoo.calcium.renewal.process import Renewal, Steps
 from melanozoo.calcium.results.findings import changes_sentence, late_early_sentence
@@ -159,7 +159,7 @@ class PiecewiseConstant(base.CellModel):
         draws = [draw for chain in chains for draw in chain.draws]
         weights = [data.prior.log_weight(d.intensity.heights.tolist(), d.refractory) for d in draws]
         stats["other_log_prior"] = ("chain", "draw"), np.reshape(weights, (run.chains, -1))
-        about = StepMetadata.about(data, data.prior, thin)
+        about = StepMetadata.for_trains(data, data.prior, thin)
         return StepPosterior(self.variables, data, priors, run, {}, stats, draws, about)
 
     def check(self, fit: FittedModel) -> Sequence[Check]:
@@ -185,7 +185,7 @@ class PiecewiseConstant(base.CellModel):
     def course_findings(self, fit: FittedModel) -> list[str]:
         return [changes_sentence(fit), late_early_sentence(fit)]
 
-    def processes(self, window: Window) -> list[Renewal]:
+    def processes(self, window: WindowDraws) -> list[Renewal]:
         return window.processes(step_curves(window))
 
     def describe_intensity(self, fit: FittedModel) -> str:

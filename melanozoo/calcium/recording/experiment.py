@@ -41,7 +41,7 @@ def _switch(value: Any) -> list[float]:
     return [times[0], times[-1]]
 
 
-EXPERIMENT_COLUMNS = (
+COLUMNS = (
     replace(CELL_COLUMNS[0], description="The time of a spike. Blank for a cell with none."),
     Column("cell", "The cell.", kind="label", required=False),
     Column("condition", "Its treatment, genotype or dose.", "label", False, aliases=("treatment",)),
@@ -50,7 +50,7 @@ EXPERIMENT_COLUMNS = (
     ),
     *CELL_COLUMNS[2:],
 )
-EXPERIMENT_OPTIONS = (
+OPTIONS = (
     *(option for option in CELL_OPTIONS if option.name not in ("ends", "silent_trials")),
     DETECTION,
     Option("reference", None, text, "The condition to compare with; a control, or else the first."),

@@ -8,7 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from melanozoo.calcium.renewal.process import FAMILIES, IntervalFamily, midpoints
+from melanozoo.calcium.renewal.process import (
+    FAMILIES,
+    IntervalFamily,
+    Renewal,
+    as_listed,
+    draw_train,
+    midpoints,
+)
 from melanozoo.errors import InputError
 from melanozoo.io import Column, Table
 from melanozoo.options import Option, Options, choice, integer, non_negative, number
@@ -19,6 +26,7 @@ from melanozoo.stats.gp_basis import Span
 FEWEST_INTERVALS = 3
 _MOST_TERMS = 1000
 _WHERE_NOT_OFFERED = {"silent_trials": 0, "ends": "renewal", "detection": "perfect"}
+"""What calcium-hier and calcium-pwc do in place of the options that they lack."""
 
 
 def _refractory(value: Any) -> float | str:
@@ -182,6 +190,16 @@ class Trains:
     def live_bounds(self, refractory: float) -> Array:
         """`bounds`, less the refractory period that follows each spike."""
         return after_refractory(self.bounds, self.waits.stop, refractory)
+
+    def replicate(self, rng: np.random.Generator, process: Renewal) -> list[Array]:
+        """A new train for each trial, over its span and given the spike that the fit was given."""
+        most, trains = 5 * max(trial.size for trial in self.trials) + 200, []
+        for span, is_given in zip(self.spans.T, np.isnan(self.limits[0]), strict=True):
+            spikes = draw_train(rng, process, self.family, span, most, is_given)
+            trains.append(
+                as_listed(rng, spikes, process, span, is_given) if self.imperfect else spikes
+            )
+        return trains
 
 
 def after_refractory(bounds: Array, n_waits: int, refractory: float) -> Array:

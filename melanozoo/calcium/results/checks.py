@@ -13,12 +13,8 @@ from scipy import optimize, stats
 from melanozoo.calcium.recording.trains import Trains
 from melanozoo.calcium.renewal.likelihood import log_likelihood
 from melanozoo.calcium.renewal.process import FAMILIES, IntervalFamily, Renewal, Steps
-from melanozoo.calcium.results.fitted import (
-    ExperimentMetadata,
-    SpikeMetadata,
-    series_of,
-    spike_counts,
-)
+from melanozoo.calcium.results import fitted
+from melanozoo.calcium.results.fitted import ExperimentMetadata, SpikeMetadata
 from melanozoo.model import Check, FittedModel
 from melanozoo.stats.arrays import Array, Indices, pooled_draws
 
@@ -127,8 +123,8 @@ def _independence(fit: FittedModel) -> tuple[Check, float] | None:
 def _counts(fit: FittedModel) -> tuple[Check, float]:
     """Pearson's statistic on counts in time bins, against that of the replicated trains."""
     edges = np.linspace(*SpikeMetadata.of(fit).window, _COUNT_BINS + 1)
-    observed = spike_counts(fit.group("observed_data"), edges)
-    replicated = spike_counts(fit.group("posterior_predictive"), edges)[0]
+    observed = fitted.spike_counts(fit.group("observed_data"), edges)
+    replicated = fitted.spike_counts(fit.group("posterior_predictive"), edges)[0]
     counts = np.vstack([observed, replicated])
     # The added variance keeps one spike at the edge of a bin from deciding the test.
     misfit = ((counts - counts.mean(axis=0)) ** 2 / (counts.var(axis=0) + 0.5)).sum(axis=1)
@@ -238,7 +234,7 @@ def _harm(fit: FittedModel, factor: float) -> str:
 
 def check_spread(fit: FittedModel) -> list[Check]:
     """One sd serves all conditions. That matters where the few cells are the ones that scatter."""
-    series, reference = series_of(fit), ExperimentMetadata.of(fit).reference
+    series, reference = fitted.series_of(fit), ExperimentMetadata.of(fit).reference
     logs = np.log(pooled_draws(fit.posterior["cell_intensity"])).mean(axis=0)
     series["own"] = logs - np.append(logs, 0)[series["baseline"]]
     found = []

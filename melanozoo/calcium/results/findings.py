@@ -3,12 +3,8 @@
 import numpy as np
 
 from melanozoo.calcium.recording.experiment import AFTER, BEFORE
-from melanozoo.calcium.results.fitted import (
-    ExperimentMetadata,
-    SpikeMetadata,
-    rate_draws,
-    series_of,
-)
+from melanozoo.calcium.results import fitted
+from melanozoo.calcium.results.fitted import ExperimentMetadata, SpikeMetadata
 from melanozoo.model import FittedModel, differs, estimate, ratio_sentence
 from melanozoo.phrases import counted, in_prose
 from melanozoo.stats.arrays import Array, pooled_draws
@@ -43,7 +39,7 @@ def late_early_sentence(fit: FittedModel) -> str:
 
 
 def peak_findings(fit: FittedModel) -> list[str]:
-    rate, times = rate_draws(fit), fit.posterior["time"].to_numpy()
+    rate, times = fitted.rate_draws(fit), fit.posterior["time"].to_numpy()
     if np.quantile(rate.max(axis=1) / rate.mean(axis=1), 0.025) < _PEAKED:
         return []
     when = estimate(times[rate.argmax(axis=1)], "s")
@@ -97,7 +93,7 @@ def raw_count(fit: FittedModel) -> str:
 
 
 def experiment_findings(fit: FittedModel) -> list[str]:
-    posterior, series = fit.posterior, series_of(fit)
+    posterior, series = fit.posterior, fitted.series_of(fit)
     reference = ExperimentMetadata.of(fit).reference
     conditions = posterior["condition"].to_numpy().tolist()
     others = [condition for condition in conditions if condition != reference]
@@ -144,7 +140,7 @@ def experiment_findings(fit: FittedModel) -> list[str]:
 
 
 def _cells(fit: FittedModel, condition: str) -> str:
-    rows = series_of(fit).query("condition == @condition")
+    rows = fitted.series_of(fit).query("condition == @condition")
     count = rows["group"].nunique()
     dishes = f" in {counted(count, 'dish', 'dishes')}" if "dish_sd" in fit.posterior else ""
     silent = int((rows["spikes"] == 0).sum())
@@ -152,6 +148,6 @@ def _cells(fit: FittedModel, condition: str) -> str:
 
 
 def raw_rates(fit: FittedModel) -> str:
-    counts = series_of(fit).groupby("condition", sort=False)["spikes"].median()
+    counts = fitted.series_of(fit).groupby("condition", sort=False)["spikes"].median()
     medians = in_prose([f"{count:g} in {condition}" for condition, count in counts.items()])
     return f"The median spike counts of a cell, {medians}, need no model and may be quoted."

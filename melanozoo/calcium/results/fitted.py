@@ -34,7 +34,7 @@ class SpikeMetadata(Metadata):
     trial_series: Sequence[int] = field(default=(), kw_only=True)
 
     @classmethod
-    def about(cls, trains: Trains, *own: Any, **named: Any) -> Self:
+    def for_trains(cls, trains: Trains, *own: Any, **named: Any) -> Self:
         shared = trains.window, trains.labels, trains.imperfect, trains.poisson_tails
         return cls(*shared, *own, **named)
 
@@ -93,7 +93,7 @@ def upgrade_fit(tree: xr.DataTree, options: dict[str, Any], metadata: dict[str, 
     if "waves" in metadata:
         metadata["basis_size"] = metadata.pop("waves")
     if "length" not in tree["rescaled"]:  # before 0.3.0, detection was not checked
-        tree["rescaled/length"] = "interval", np.full(tree["rescaled"].sizes["interval"], np.nan)
+        tree["rescaled/length"] = xr.full_like(tree["rescaled"].dataset["trial"], np.nan, float)
 
 
 def series_of(fit: FittedModel) -> pd.DataFrame:

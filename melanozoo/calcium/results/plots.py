@@ -7,14 +7,9 @@ import pandas as pd
 import plotnine as p9
 from scipy import stats
 
+from melanozoo.calcium.results import fitted
 from melanozoo.calcium.results.checks import ordered_quantiles, serial_correlation, slopes
-from melanozoo.calcium.results.fitted import (
-    LISTED,
-    SpikeMetadata,
-    change_counts,
-    rate_band,
-    spikes_of,
-)
+from melanozoo.calcium.results.fitted import SpikeMetadata
 from melanozoo.model import FittedModel, Plot
 from melanozoo.report import theme
 from melanozoo.stats.arrays import Z_95, spread_over
@@ -30,7 +25,7 @@ def cell_title(label: str) -> str:
 
 def _histogram(fit: FittedModel) -> pd.DataFrame:
     """Spikes per second of recording. A spike that the fit was given is not counted."""
-    observed, spikes = fit.group("observed_data"), spikes_of(fit)
+    observed, spikes = fit.group("observed_data"), fitted.spikes_of(fit)
     by_trial, trials = spikes.groupby("trial")["time_s"], np.arange(int(observed["n_trials"]))
     starts, ends = (np.resize(observed.get(n, np.nan), trials.size) for n in ("start_s", "end_s"))
     counted = spikes[np.isfinite(starts)[spikes["trial"]] | (by_trial.cumcount() > 0)]
@@ -44,11 +39,11 @@ def _histogram(fit: FittedModel) -> pd.DataFrame:
 
 
 def draw_rate(fit: FittedModel) -> p9.ggplot:
-    spikes, histogram = spikes_of(fit), _histogram(fit)
+    spikes, histogram = fitted.spikes_of(fit), _histogram(fit)
     bars = p9.aes(xmin="begin", xmax="end", ymin=0, ymax="rate")
     alpha = min(1, 300 / len(spikes))
     return (
-        p9.ggplot(rate_band(fit), p9.aes("time_s", "median"))
+        p9.ggplot(fitted.rate_band(fit), p9.aes("time_s", "median"))
         + p9.geom_rect(bars, histogram, fill=_BAND, colour="white", size=0.3, inherit_aes=False)
         + theme.band()
         + p9.geom_line(colour=theme.FIT, size=0.9)
@@ -133,9 +128,9 @@ def draw_doubts(fit: FittedModel) -> p9.ggplot | None:
     about = SpikeMetadata.of(fit)
     if not about.imperfect:
         return None
-    frame = spikes_of(fit).dropna().join(fit.group("doubts").to_dataframe())
+    frame = fitted.spikes_of(fit).dropna().join(fit.group("doubts").to_dataframe())
     kinds = {"ends in a false spike": theme.FIT, "hides a missed spike": theme.BLUE}
-    doubted = [frame["false"] >= LISTED, frame["missed_before"] >= LISTED]
+    doubted = [frame["false"] >= fitted.LISTED, frame["missed_before"] >= fitted.LISTED]
     frame["kind"] = np.select(doubted, list(kinds), "")
     plot = p9.ggplot(mapping=p9.aes("time_s", "length_s"))
     height = 3.4
@@ -199,7 +194,7 @@ def draw_change_times(fit: FittedModel) -> p9.ggplot:
 
 
 def draw_change_counts(fit: FittedModel) -> p9.ggplot:
-    frame = change_counts(fit)
+    frame = fitted.change_counts(fit)
     return (
         p9.ggplot(frame.melt("n_changes"), p9.aes("n_changes", "value", fill="variable"))
         + p9.geom_col(position="dodge", width=0.8)
@@ -235,7 +230,9 @@ def draw_slopes(fits: Mapping[str, FittedModel]) -> p9.ggplot:
 def draw_rates(fits: Mapping[str, FittedModel]) -> p9.ggplot:
     shown = dict(list(fits.items())[:_MOST_NAMED_CELLS])
     names = theme.plain_labels(shown)
-    frame = pd.concat(rate_band(fit).assign(cell=names[str(label)]) for label, fit in shown.items())
+    frame = pd.concat(
+        fitted.rate_band(fit).assign(cell=names[str(label)]) for label, fit in shown.items()
+    )
     frame["cell"] = pd.Categorical(frame["cell"], list(names.values()))
     return (
         p9.ggplot(frame, p9.aes("time_s", "median"))
@@ -269,8 +266,8 @@ CHANGE_COUNTS = Plot(
 DOUBTS = Plot(
     "doubts",
     "Doubtful spikes and gaps",
-    f"Marked where the probability of an error is {LISTED:.0%} or more: look there on the trace. "
-    "Of several cells, those with the most marks are shown.",
+    f"Marked where the probability of an error is {fitted.LISTED:.0%} or more: look there on "
+    "the trace. Of several cells, those with the most marks are shown.",
     draw_doubts,
 )
 CHECKS = (

@@ -18,8 +18,6 @@ from melanozoo.calcium.renewal.process import (
     Curve,
     Renewal,
     Steps,
-    as_listed,
-    draw_train,
     midpoints,
     spike_rate,
 )
@@ -108,7 +106,7 @@ class SpikePosterior(Posterior[Data]):
         """Each draw's trains, padded with NaN (and trial -1) to one length."""
         rng, cells = self.run.rng(1), self._checked
         drawn = [
-            [train for trains, own in cells for train in replicate_trains(rng, trains, own[draw])]
+            [train for trains, own in cells for train in trains.replicate(rng, own[draw])]
             for draw in range(len(cells[0][1]))
         ]
         times = _padded([np.concatenate(each) for each in drawn], np.nan)
@@ -268,7 +266,7 @@ class ExperimentPosterior(SpikePosterior[Experiment]):
             "to_s": experiment.windows[1],
             "spikes": [sum(map(len, each.trials)) for each in experiment.trains],
         }
-        return ExperimentMetadata.about(
+        return ExperimentMetadata.for_trains(
             experiment.whole,
             cells=series["label"].tolist(),
             trial_series=experiment.trial_series.tolist(),
@@ -276,18 +274,6 @@ class ExperimentPosterior(SpikePosterior[Experiment]):
             reference=experiment.conditions[experiment.reference],
             course=experiment.course,
         )
-
-
-def replicate_trains(rng: np.random.Generator, trains: Trains, process: Renewal) -> list[Array]:
-    """A new train for each trial, over its span and given the spike that the fit was given."""
-    most = 5 * max(trial.size for trial in trains.trials) + 200
-    replicate = []
-    for span, is_given in zip(trains.spans.T, np.isnan(trains.limits[0]), strict=True):
-        spikes = draw_train(rng, process, trains.family, span, most, is_given)
-        if trains.imperfect:
-            spikes = as_listed(rng, spikes, process, span, is_given)
-        replicate.append(spikes)
-    return replicate
 
 
 def _lengths(trains: Trains, processes: Sequence[Renewal]) -> Array:
