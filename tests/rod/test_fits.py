@@ -6,7 +6,7 @@ from scipy import stats
 import melanozoo as mz
 from tests.rod.support import QUICK, assert_recovered, check_named
 
-FAMILY = {"flash": [300, 3000, 30000], "duration_s": 10, "rate_hz": 10}
+FAMILY = {"flash": [300, 3000, 30000], "duration_s": 10, "sample_rate_hz": 10}
 
 
 @pytest.fixture(scope="module")
@@ -37,7 +37,9 @@ def test_the_intensity_response_curve_marks_its_half_saturation(cascade):
 
 def test_a_mammalian_family_of_negative_polarity_in_amperes():
     units = {"dark_current": 2e-11, "sigma": 2e-13}
-    frame = mz.simulate("rod-cascade", rod="mammalian", polarity="negative", rate_hz=50, **units)
+    frame = mz.simulate(
+        "rod-cascade", rod="mammalian", polarity="negative", sample_rate_hz=50, **units
+    )
     fit = mz.fit("rod-cascade", frame, **QUICK)
     assert_recovered(fit, frame)
     assert (fit.posterior["peak_response"] < 0).all()
@@ -88,12 +90,14 @@ def test_mislabelled_flashes_fail_the_shape_check(family):
 
 
 def test_noise_alone_is_not_a_response():
-    frame = mz.simulate("rod-cascade", flash=1e-6, duration_s=5, rate_hz=10).drop(columns="flash")
+    frame = mz.simulate("rod-cascade", flash=1e-6, duration_s=5, sample_rate_hz=10).drop(
+        columns="flash"
+    )
     assert not check_named(mz.fit("rod-cascade", frame, **QUICK), "response").passed
 
 
 def test_data_without_noise_give_the_true_rates():
-    frame = mz.simulate("rod-cascade", flash=[300, 3000], sigma=0, duration_s=6, rate_hz=10)
+    frame = mz.simulate("rod-cascade", flash=[300, 3000], sigma=0, duration_s=6, sample_rate_hz=10)
     fit = mz.fit("rod-cascade", frame, **QUICK)
     assert float(fit.posterior["k_r"].median()) == pytest.approx(12, rel=0.01)
 
@@ -131,7 +135,7 @@ def test_priors_can_make_rhodopsin_the_slower(family):
 
 
 def test_an_unknown_dim_flash_leaves_the_transitions_to_the_prior():
-    frame = mz.simulate("rod-hmm", flash=50, sigma=0.03, duration_s=8, rate_hz=10)
+    frame = mz.simulate("rod-hmm", flash=50, sigma=0.03, duration_s=8, sample_rate_hz=10)
     fit = mz.fit("rod-hmm", frame.drop(columns="flash"), **QUICK | {"chains": 1, "warmup": 100})
     notes = " ".join(fit.notes)
     assert "folded into the gain" in notes
@@ -140,7 +144,7 @@ def test_an_unknown_dim_flash_leaves_the_transitions_to_the_prior():
     assert not any("R*" in variable.attrs["unit"] for variable in fit.posterior.values())
     assert "does not decide the cascade's rates" in " ".join(fit.findings())
     fit.plot("predictive").draw()
-    twice = mz.simulate("rod-hmm", flash=100, sigma=0, duration_s=8, rate_hz=10)
+    twice = mz.simulate("rod-hmm", flash=100, sigma=0, duration_s=8, sample_rate_hz=10)
     with pytest.raises(mz.InputError, match="fitted_flash"):
         fit.predict(twice)
     found = fit.predict(twice, fitted_flash=50)
@@ -154,9 +158,9 @@ def test_single_photons_are_counted_from_the_variation():
         "k_on": 1e-6,
         "spontaneous_rhodopsin": 0,
         "duration_s": 5,
-        "rate_hz": 8,
+        "sample_rate_hz": 8,
     }
-    frame = mz.simulate("rod-cascade", flash=2, repeats=200, stochastic=True, **quiet)
+    frame = mz.simulate("rod-cascade", flash=2, sweeps=200, stochastic=True, **quiet)
     fit = mz.fit("rod-cascade", frame, **QUICK)
     # The standard error of a Poisson sample's CV is about 0.04 here.
     assert check_named(fit, "trial_variation").value == pytest.approx(2**-0.5, abs=4 * 0.04)

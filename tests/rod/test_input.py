@@ -5,12 +5,12 @@ import pytest
 import melanozoo as mz
 from tests.rod.support import prepare
 
-SMALL = {"duration_s": 4, "rate_hz": 10}
+SMALL = {"duration_s": 4, "sample_rate_hz": 10}
 
 
 @pytest.fixture(scope="module")
 def frame():
-    return mz.simulate("rod-cascade", flash=[200, 2000], background=[0, 600], repeats=2, **SMALL)
+    return mz.simulate("rod-cascade", flash=[200, 2000], background=[0, 600], sweeps=2, **SMALL)
 
 
 @pytest.mark.parametrize(
@@ -64,7 +64,7 @@ def test_steps_and_states_are_reachable_by_options():
 
 def test_stochastic_repeats_differ_by_their_photons():
     frame = mz.simulate(
-        "rod-cascade", flash=100, repeats=300, stochastic=True, states=True, duration_s=0.3
+        "rod-cascade", flash=100, sweeps=300, stochastic=True, states=True, duration_s=0.3
     )
     beta = frame.pivot(index="sweep", columns="time_s", values="beta")
     rise = beta[0.3] - beta[0.0]

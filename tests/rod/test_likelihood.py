@@ -20,12 +20,12 @@ TRUTH = {"k_r": 12, "k_pde": 0.625, "beta_dark": 1, "gain": 0.0396, "dark_curren
 TRUTH |= {"sigma": 0.2, "slow_fraction": 0.6, "slow_time_s": 0.4, "amplitude_cv": 0.1}
 OWN_TRUTH = {"kappa": 9, "k_cyc": 0.1, "t01": 0.01, "t10": 0.2}
 OWN_TRUTH |= {"channel_hill": 2.5, "cyclase_hill": 2, "delay_s": 0.05, "shutoff_speedup": 3}
-TIMES = {"duration_s": 5, "baseline_s": 0.9, "rate_hz": 10}
+TIMES = {"duration_s": 5, "baseline_s": 0.9, "sample_rate_hz": 10}
 
 
 @pytest.mark.parametrize(("run", "cv"), [(1, 0), (3, 0), (1, 0.1), (3, 0.1)])
 def test_sweeps_and_blocks_match_dense_gaussians(run, cv):
-    frame = mz.simulate("rod-cascade", flash=[300, 3000], repeats=5, **TIMES)
+    frame = mz.simulate("rod-cascade", flash=[300, 3000], sweeps=5, **TIMES)
     values, points, length = one_draw(TRUTH | {"amplitude_cv": cv}), 60 // run, 5
     likelihood = likelihood_of(frame, steps=500, max_points=points)
     averaging = np.repeat(np.eye(points), run, axis=1) / run
@@ -71,7 +71,7 @@ def test_sweeps_and_blocks_match_dense_gaussians(run, cv):
     ],
 )
 def test_stan_density_is_numpys_with_missing_samples(model, repeats, options):
-    frame = mz.simulate(model, flash=[0, 300, 30000], background=[0, 500], repeats=repeats, **TIMES)
+    frame = mz.simulate(model, flash=[0, 300, 30000], background=[0, 500], sweeps=repeats, **TIMES)
     frame["n_trials"] = np.where(frame["background"] > 0, 7, 1)
     frame.loc[[3, 70, 71, 200], "response"] = np.nan
     likelihood = likelihood_of(frame, model, **options)
@@ -95,7 +95,7 @@ def test_stan_density_is_numpys_with_missing_samples(model, repeats, options):
 
 
 def test_stans_replicates_have_the_models_mean_and_noise():
-    frame = mz.simulate("rod-cascade", flash=[300, 3000], repeats=2, **TIMES)
+    frame = mz.simulate("rod-cascade", flash=[300, 3000], sweeps=2, **TIMES)
     likelihood = likelihood_of(frame, max_points=30)
     priors = get_model("rod-cascade").default_priors(likelihood.family)
     priors = {name: lognormal(TRUTH[name], 1e-4) for name in priors}
