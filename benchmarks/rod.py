@@ -24,8 +24,8 @@ from melanozoo.engines.programs import program_path
 from melanozoo.io import read_table
 from melanozoo.model import Run, StanProblem
 from melanozoo.options import resolve_options
+from melanozoo.rod.cascade.solver import SolverGrid
 from melanozoo.rod.models.cascade import MODEL
-from melanozoo.rod.stepping import SolverGrid
 
 DIRECT = Path(__file__).parent / "stan" / "rod_direct.stan"
 BASELINE = "four states under ode_rk45"

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from melanozoo.rod.biochemistry import TABLE_1, Cascade
+from melanozoo.rod.cascade.equations import TABLE_1, Cascade
 from melanozoo.stats.arrays import Array
 
 STEP_S = 0.001

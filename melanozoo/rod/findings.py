@@ -6,9 +6,9 @@ import numpy as np
 
 from melanozoo.model import FittedModel, estimate
 from melanozoo.phrases import in_prose
-from melanozoo.rod import identifiability
 from melanozoo.rod.fitted import fitted
 from melanozoo.rod.misfit import measured_peak
+from melanozoo.rod.results import findings as identifiability
 
 _RATES = ("k_r", "k_pde", "beta_dark")
 

@@ -11,9 +11,9 @@ import pandas as pd
 
 from melanozoo.model import FittedModel
 from melanozoo.registry import get_model
-from melanozoo.rod.family import ResponseFamily, SweepGroup
 from melanozoo.rod.likelihood import Likelihood
-from melanozoo.rod.measures import intensity_response
+from melanozoo.rod.recording.sweeps import ResponseFamily, SweepGroup
+from melanozoo.rod.results.posterior import intensity_response
 from melanozoo.stats.arrays import Array
 
 _DRAWS = 400

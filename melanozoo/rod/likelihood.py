@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from melanozoo.rod.family import ResponseFamily, SweepGroup
 from melanozoo.rod.noise import NOISE, draw_noise
+from melanozoo.rod.recording.sweeps import ResponseFamily, SweepGroup
 from melanozoo.rod.solver import Mechanism, Solver, Values, in_batches
 from melanozoo.stats.arrays import Array
 from melanozoo.stats.criteria import block_log_densities

@@ -25,10 +25,11 @@ from melanozoo.options import (
     positive,
     text,
 )
-from melanozoo.rod import filtering, light
-from melanozoo.rod.biochemistry import Cascade, ExtendedCascade, Trajectory, solve
-from melanozoo.rod.light import Illumination
+from melanozoo.rod import filtering
+from melanozoo.rod.cascade.equations import Cascade, ExtendedCascade, Trajectory, solve
 from melanozoo.rod.noise import draw_noise
+from melanozoo.rod.recording import light
+from melanozoo.rod.recording.light import Illumination
 from melanozoo.rod.stochastic import solve_stochastic
 from melanozoo.stats.arrays import Array
 

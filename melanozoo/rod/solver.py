@@ -8,9 +8,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from melanozoo.rod.biochemistry import Cascade
-from melanozoo.rod.light import Illumination
-from melanozoo.rod.stepping import SolverGrid
+from melanozoo.rod.cascade.equations import Cascade
+from melanozoo.rod.cascade.solver import SolverGrid
+from melanozoo.rod.recording.light import Illumination
 from melanozoo.stats.arrays import Array
 
 Values = Mapping[str, Array]

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import exprel
 
-from melanozoo.rod.biochemistry import Cascade, Trajectory
-from melanozoo.rod.light import Illumination
+from melanozoo.rod.cascade.equations import Cascade, Trajectory
+from melanozoo.rod.recording.light import Illumination
 from melanozoo.stats.arrays import Array
 
 _STEP_S = 0.001

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from scipy.linalg import solve_continuous_lyapunov
 
-from melanozoo.rod import filtering, light
-from melanozoo.rod.biochemistry import TABLE_1, solve
+from melanozoo.rod import filtering
+from melanozoo.rod.cascade.equations import TABLE_1, solve
+from melanozoo.rod.recording import light
 from melanozoo.rod.stochastic import solve_stochastic
 
 

@@ -7,8 +7,8 @@ import pytest
 import melanozoo as mz
 from calibration.rod import Light, cascade_level, extended_level, filter_level
 from melanozoo.registry import get_model
-from melanozoo.rod.measures import intensity_response, measure
 from melanozoo.rod.models.cascade import CooperativeLoop
+from melanozoo.rod.results.posterior import intensity_response, measure
 from tests.rod.support import QUICK, assert_recovered, check_named, likelihood_of, one_draw
 
 ROD = {"k_r": 9, "k_pde": 0.7, "beta_dark": 1.3, "gain": 0.04, "dark_current": 20}

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from melanozoo.rod import filtering
-from melanozoo.rod.biochemistry import TABLE_1
+from melanozoo.rod.cascade.equations import TABLE_1
 
 CASES = [(0.1, 0.1), (0.001, 0.02), (0.3, 0.7), (0.5, 0.5), (0.9, 0.8), (0.94, 0.997)]
 

@@ -9,10 +9,10 @@ from calibration.rod import noise_covariance
 from melanozoo.engines import Density, sample_stan
 from melanozoo.model import Run, lognormal
 from melanozoo.registry import get_model
-from melanozoo.rod import light
-from melanozoo.rod.biochemistry import TABLE_1, solve
-from melanozoo.rod.measures import measure
-from melanozoo.rod.problem import problem_from
+from melanozoo.rod.cascade.equations import TABLE_1, solve
+from melanozoo.rod.inference.problem import problem_from
+from melanozoo.rod.recording import light
+from melanozoo.rod.results.posterior import measure
 from melanozoo.rod.solver import take
 from tests.rod.support import likelihood_of, one_draw
 

@@ -5,9 +5,10 @@ import pytest
 import stanli
 
 from melanozoo.locations import shipped
-from melanozoo.rod import filtering, light
-from melanozoo.rod.biochemistry import Cascade, solve
-from melanozoo.rod.stepping import SolverGrid, cgmp_fall
+from melanozoo.rod import filtering
+from melanozoo.rod.cascade.equations import Cascade, solve
+from melanozoo.rod.cascade.solver import SolverGrid, cgmp_fall
+from melanozoo.rod.recording import light
 
 RODS = {
     "amphibian": (Cascade(), 12, [200, 2000, 85000], 600),

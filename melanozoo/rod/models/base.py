@@ -27,14 +27,17 @@ from melanozoo.model import (
     lognormal,
 )
 from melanozoo.options import Options
-from melanozoo.rod import checks, findings, identifiability, plots, prediction
-from melanozoo.rod.biochemistry import TABLE_1
+from melanozoo.rod import findings
+from melanozoo.rod import predict as prediction
+from melanozoo.rod.cascade.equations import TABLE_1
 from melanozoo.rod.data import COLUMNS, read_sweeps
-from melanozoo.rod.family import ResponseFamily
 from melanozoo.rod.fitted import fitted
+from melanozoo.rod.inference.problem import stan_problem
 from melanozoo.rod.likelihood import Likelihood
-from melanozoo.rod.measures import measure
-from melanozoo.rod.problem import stan_problem
+from melanozoo.rod.recording.sweeps import ResponseFamily
+from melanozoo.rod.results import checks, plots
+from melanozoo.rod.results import findings as identifiability
+from melanozoo.rod.results.posterior import measure
 from melanozoo.rod.solver import Mechanism
 
 if TYPE_CHECKING:

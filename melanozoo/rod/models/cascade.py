@@ -14,12 +14,12 @@ from melanozoo.model import FittedModel, Priors, Simulation, Toy, Variable, logn
 from melanozoo.options import Option, Options, choice, flag
 from melanozoo.rod import declarations as shared
 from melanozoo.rod import simulate
-from melanozoo.rod.biochemistry import DARK_CALCIUM, TABLE_1, Cascade, ExtendedCascade, solve
-from melanozoo.rod.family import ResponseFamily
-from melanozoo.rod.light import Illumination
+from melanozoo.rod.cascade.equations import DARK_CALCIUM, TABLE_1, Cascade, ExtendedCascade, solve
+from melanozoo.rod.cascade.solver import cgmp_fall, current_fall
 from melanozoo.rod.models.base import RodModel
+from melanozoo.rod.recording.light import Illumination
+from melanozoo.rod.recording.sweeps import ResponseFamily
 from melanozoo.rod.solver import Mechanism, Values
-from melanozoo.rod.stepping import cgmp_fall, current_fall
 from melanozoo.stats.arrays import Array
 
 _EXTENDED = "(cascade=extended)"

@@ -12,12 +12,12 @@ from melanozoo.model import FittedModel, Priors, Simulation, Toy, Variable, logn
 from melanozoo.options import Option, Options, between, choice
 from melanozoo.rod import declarations as shared
 from melanozoo.rod import filtering, simulate
-from melanozoo.rod.biochemistry import TABLE_1, Cascade, solve
-from melanozoo.rod.family import ResponseFamily
-from melanozoo.rod.light import Illumination
+from melanozoo.rod.cascade.equations import TABLE_1, Cascade, solve
+from melanozoo.rod.cascade.solver import odds_fall
 from melanozoo.rod.models.base import RodModel
+from melanozoo.rod.recording.light import Illumination
+from melanozoo.rod.recording.sweeps import ResponseFamily
 from melanozoo.rod.solver import Mechanism, Values
-from melanozoo.rod.stepping import odds_fall
 from melanozoo.stats.arrays import Array
 
 _TRANSITIONS = (

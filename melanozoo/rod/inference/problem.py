@@ -10,8 +10,8 @@ import numpy as np
 from melanozoo.engines import Density, find_modes
 from melanozoo.model import POSITIVE, UNUSED, Priors, StanProblem
 from melanozoo.rod.declarations import SUPPORTS
-from melanozoo.rod.family import ResponseFamily
 from melanozoo.rod.likelihood import Likelihood
+from melanozoo.rod.recording.sweeps import ResponseFamily
 from melanozoo.rod.solver import Mechanism, Values, take
 from melanozoo.stats.arrays import Array
 

@@ -9,10 +9,10 @@ import pandas as pd
 
 from melanozoo.model import FittedModel, Priors
 from melanozoo.phrases import in_prose
-from melanozoo.rod.family import ResponseFamily
 from melanozoo.rod.fitted import fitted
+from melanozoo.rod.inference.problem import prior_quantile, r_is_faster
 from melanozoo.rod.noise import NOISE
-from melanozoo.rod.problem import prior_quantile, r_is_faster
+from melanozoo.rod.recording.sweeps import ResponseFamily
 from melanozoo.rod.solver import Values
 from melanozoo.stats.identifiability import (
     CENTRAL_90,

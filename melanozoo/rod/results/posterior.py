@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from melanozoo.rod import light
-from melanozoo.rod.biochemistry import Cascade
-from melanozoo.rod.family import ResponseFamily
+from melanozoo.rod.cascade.equations import Cascade
+from melanozoo.rod.cascade.solver import SolverGrid
+from melanozoo.rod.recording import light
+from melanozoo.rod.recording.sweeps import ResponseFamily
 from melanozoo.rod.solver import Mechanism, Solver, Values, in_batches
-from melanozoo.rod.stepping import SolverGrid
 from melanozoo.stats.arrays import Array, median_and_band
 
 _STEPS, _FINER = 96, 3

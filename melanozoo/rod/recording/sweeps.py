@@ -11,8 +11,8 @@ from scipy.ndimage import uniform_filter1d
 
 from melanozoo.options import Options
 from melanozoo.phrases import quoted
-from melanozoo.rod import light
 from melanozoo.rod.noise import Timebase
+from melanozoo.rod.recording import light
 from melanozoo.stats.arrays import Array, Indices
 
 _FEWEST_REPEATS = 5

@@ -15,8 +15,8 @@ import numpy as np
 from scipy.interpolate import BSpline, make_interp_spline
 from scipy.special import comb
 
-from melanozoo.rod.biochemistry import Cascade, ExtendedCascade
-from melanozoo.rod.light import Illumination
+from melanozoo.rod.cascade.equations import Cascade, ExtendedCascade
+from melanozoo.rod.recording.light import Illumination
 from melanozoo.stats.arrays import Array
 
 _IMPLICIT = 12 / 25

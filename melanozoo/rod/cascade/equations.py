@@ -10,7 +10,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 from melanozoo.errors import InputError
-from melanozoo.rod.light import Illumination
+from melanozoo.rod.recording.light import Illumination
 from melanozoo.stats.arrays import Array
 
 

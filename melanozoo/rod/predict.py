@@ -11,7 +11,7 @@ from melanozoo.model import FittedModel
 from melanozoo.options import Option, Options, positive
 from melanozoo.rod import data
 from melanozoo.rod.fitted import fitted
-from melanozoo.rod.light import Illumination, lights_of
+from melanozoo.rod.recording.light import Illumination, lights_of
 from melanozoo.rod.solver import Mechanism, Solver, Values, take
 from melanozoo.stats.arrays import Array, median_and_band
 

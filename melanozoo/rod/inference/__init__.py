@@ -1,0 +1,1 @@
+"""The likelihood of a recording, and the Stan problem that samples it."""
