@@ -54,10 +54,9 @@ def fit_extended(rod: str) -> dict[str, float]:
 def against_direct_program() -> Iterator[Row]:
     options = resolve_options(MODEL.options, {"flash_duration_s": 0})
     table = read_table(mz.simulate(MODEL.name, flash_duration_s=0), MODEL.columns)
-    family = MODEL.prepare(table, options)
-    priors, started = MODEL.default_priors(family), time.process_time()
-    ours = MODEL.stan_problem(family, priors, RUN)
-    ours = replace(ours, data={**ours.data, "replicates": 0})
+    recording = MODEL.prepare(table, options)
+    priors, started = MODEL.default_priors(recording), time.process_time()
+    ours = MODEL.stan_problem(recording, priors, RUN)
     mode = find_modes(ours)[0]
     pilot_seconds = time.process_time() - started
 
@@ -74,8 +73,8 @@ def against_direct_program() -> Iterator[Row]:
         source = program_path(ours.program).read_text().replace("cgmp_fall(", "direct_fall(")
         program = Path(folder) / DIRECT.name
         program.write_text(source.replace("}\ndata {", DIRECT.read_text() + "}\ndata {"))
-        data = {**ours.data, "h": SolverGrid(ours.data["M"], family.end_s).time_s}
-        data["photons"] = np.outer(family.strength, np.ones(data["M"]))  # all at time 0
+        data = {**ours.data, "h": SolverGrid(ours.data["M"], recording.end_s).time_s}
+        data["photons"] = np.outer(recording.strength, np.ones(data["M"]))  # all at time 0
         slow_ms, slow, direct = measured(replace(ours, program=program, data=data), 0)
     fast_ms, fast, logs = measured(ours, pilot_seconds)
     if (np.abs(logs.mean(axis=1) - direct.mean(axis=1)) > 0.5 * direct.std(axis=1)).any():

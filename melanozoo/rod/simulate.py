@@ -1,9 +1,8 @@
 """Simulated recordings under any light, for `melanozoo simulate`."""
 
-from __future__ import annotations
-
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ import xarray as xr
 
 from melanozoo.errors import InputError
 from melanozoo.io import Column, read_table
-from melanozoo.model import Simulation
+from melanozoo.model import Simulation, Variable
 from melanozoo.options import (
     Option,
     Options,
@@ -25,12 +24,16 @@ from melanozoo.options import (
     positive,
     text,
 )
-from melanozoo.rod import filtering
-from melanozoo.rod.cascade.equations import Cascade, ExtendedCascade, Trajectory, solve
-from melanozoo.rod.noise import draw_noise
+from melanozoo.rod.cascade.equations import (
+    STOCHASTIC_STEP_S,
+    Cascade,
+    Trajectory,
+    solve,
+    solve_stochastic,
+)
+from melanozoo.rod.inference.problem import draw_noise
 from melanozoo.rod.recording import light
 from melanozoo.rod.recording.light import Illumination
-from melanozoo.rod.stochastic import solve_stochastic
 from melanozoo.stats.arrays import Array
 
 _PRESETS: Mapping[str, Mapping[str, Any]] = {
@@ -47,7 +50,6 @@ _EXTENDED_PRESETS: Mapping[str, Mapping[str, Any]] = {
     "mammalian": {"gain": 3.0, "kappa": 30.0, "delay_s": 0.003},
 }
 _COOPERATIVE = {"channel_hill": 3.0, "cyclase_hill": 2.0, "k_cyc": 0.2, "shutoff_speedup": 1.0}
-_RATES = [field.name for field in dataclasses.fields(Cascade)]
 _LIGHT_COLUMNS = (
     Column("time_s", "When each intensity begins.", unit="s"),
     Column("intensity", "Photoisomerisations per second."),
@@ -107,38 +109,33 @@ OPTIONS = (
     Option("slow_time_s", None, positive, "The correlation time of that share."),
     Option("states", False, flag, "Add columns of beta, cGMP, calcium and any filter's odds."),
     *(
-        Option(
-            name,
-            None,
-            non_negative if name == "rho" else positive,
-            f"Table 1: {getattr(Cascade, name):g}.",
-        )
-        for name in _RATES
+        Option(name, None, non_negative if name == "rho" else positive, f"Table 1: {value:g}.")
+        for name, value in dataclasses.asdict(Cascade()).items()
     ),
 )
 
 
-def simulate(rng: np.random.Generator, options: Options, filtered: bool) -> Simulation:
-    """The cascade's response, or that of the filter with the options' t01, t10 and step."""
+def simulate(
+    rng: np.random.Generator, options: Options, kind: type[Cascade], variables: Sequence[Variable]
+) -> Simulation:
     given = {name: value for name, value in options.items() if value is not None}
     if "light_file" in given:
         given["light"] = "file"
     dark = {} if given["light"] == "flash" and "flash" not in given else {"background": [0]}
     o = {**_PRESETS[given["rod"]], **_extension(given), **dark, **given}
-    kind = ExtendedCascade if "delay_s" in o else Cascade
-    cascade = kind(**{f.name: o[f.name] for f in dataclasses.fields(kind) if f.name in o})
-    lights = _lights(o)
+    rod, lights, repeats = kind.from_options(o), _lights(o), o["sweeps"]
     time_s = _sample_times(o, len(lights))
     size = o["dark_current"] * (1 if o["polarity"] == "positive" else -1)
+    solution: Callable[..., Trajectory] = solve
+    if o["stochastic"]:
+        rate = o["spontaneous_rhodopsin"]
+        solution = partial(solve_stochastic, rng=rng, trials=repeats, spontaneous_rhodopsin=rate)
 
-    tables, repeats = [], o["sweeps"]
+    tables, sigma = [], np.full(repeats, o["sigma"])
     for number, (labels, stimulus) in enumerate(lights):
-        states = _states(cascade, stimulus, time_s - o.get("delay_s", 0), o, rng, filtered)
-        dark_odds = cascade.steady_calcium(cascade.beta_dark)
-        level = states["odds"] / dark_odds if filtered else cascade.current(states["cgmp"])
-        sigma = np.full(repeats, o["sigma"])
+        states = rod.respond(partial(solution, rod, stimulus), time_s)
         noise = draw_noise(time_s, sigma, o["slow_fraction"], o["slow_time_s"], rng)
-        response = size * (1 - level) + noise
+        response = size * (1 - states.pop("current")) + noise
         columns = {
             "sweep": (1 + number * repeats + np.arange(repeats))[:, None],
             "time_s": time_s,
@@ -150,19 +147,8 @@ def simulate(rng: np.random.Generator, options: Options, filtered: bool) -> Simu
         tables.append(
             pd.DataFrame({k: np.broadcast_to(v, noise.shape).ravel() for k, v in columns.items()})
         )
-    truth = {name: getattr(cascade, name) for name in ("k_r", "k_pde", "beta_dark", "gain")}
-    truth |= {name: o[name] for name in ("dark_current", "sigma", "slow_fraction", "slow_time_s")}
-    truth["dominant_time_constant_s"] = 1 / min(cascade.k_r, cascade.k_pde)
-    if filtered:
-        u = cascade.steady_calcium(cascade.beta_dark)
-        tau = filtering.time_constant(u, o["t01"], o["t10"], o["filter_step_s"])
-        truth |= {"t01": o["t01"], "t10": o["t10"], "filter_time_constant_s": tau}
-    else:
-        truth |= {"kappa": cascade.kappa, "k_cyc": cascade.k_cyc}
-        truth |= {
-            option.name: o[option.name] for option in EXTENDED_OPTIONS[1:] if option.name in o
-        }
-        truth["amplification"] = cascade.gain * o.get("channel_hill", 1)
+    known = o | dataclasses.asdict(rod) | rod.derived()
+    truth = {v.name: known[v.name] for v in variables if v.name in known}
     return Simulation(pd.concat(tables, ignore_index=True), xr.Dataset(truth))
 
 
@@ -179,47 +165,10 @@ def _extension(given: Options) -> Options:
     return {**_COOPERATIVE, **_EXTENDED_PRESETS[given["rod"]]} if is_extended else {}
 
 
-def filter_odds(
-    beta: Array, nodes: Array, time_s: Array, t01: float, t10: float, cascade: Cascade
-) -> Array:
-    """The odds (trial, time) at `time_s`, from beta (..., node) at each of the filter's steps."""
-    odds = filtering.follow(beta.T, t01, t10, cascade).T
-    return np.array([np.interp(time_s, nodes, trial) for trial in np.atleast_2d(odds)])
-
-
-def filter_nodes(time_s: Array, step_s: float) -> Array:
-    """The filter's steps, one of them at time 0, from before the first time to after the last."""
-    first, last = np.floor(min(time_s[0], 0) / step_s), np.ceil(time_s[-1] / step_s)
-    return (step_s * np.arange(first, last + 1)).round(9)
-
-
-def _states(
-    cascade: Cascade,
-    stimulus: Illumination,
-    time_s: Array,
-    o: Options,
-    rng: np.random.Generator,
-    filtered: bool,
-) -> dict[str, Array]:
-    nodes = filter_nodes(time_s, o["filter_step_s"]) if filtered else time_s
-    times = np.union1d(nodes, time_s)
-    path: Trajectory
-    if o["stochastic"]:
-        spontaneous = o["spontaneous_rhodopsin"]
-        path = solve_stochastic(cascade, stimulus, times, rng, o["sweeps"], spontaneous)
-    else:
-        path = solve(cascade, stimulus, times)
-    states = {k: v[..., np.isin(times, time_s)] for k, v in dataclasses.asdict(path).items()}
-    if filtered:
-        beta = path.beta[..., np.isin(times, nodes)]
-        states["odds"] = filter_odds(beta, nodes, time_s, o["t01"], o["t10"], cascade)
-    return states
-
-
 def _sample_times(o: Options, n_lights: int) -> Array:
     before, after = o.get("baseline_s", o["duration_s"] / 12), o["duration_s"]
-    is_stepped = o["stochastic"] or "filter_step_s" in o
-    finest = max(o["sample_rate_hz"], is_stepped / o.get("filter_step_s", filtering.STEP_S))
+    step_s = o.get("filter_step_s", STOCHASTIC_STEP_S if o["stochastic"] else np.inf)
+    finest = max(o["sample_rate_hz"], 1 / step_s)
     if (before + after) * finest * o["sweeps"] * n_lights > _MOST_VALUES:
         raise InputError(
             f"That is more than {_MOST_VALUES:,} time steps.", "Lower duration_s or sweeps."

@@ -3,7 +3,7 @@ import numpy as np
 from melanozoo.io import read_table
 from melanozoo.options import resolve_options
 from melanozoo.registry import get_model
-from melanozoo.rod.likelihood import Likelihood
+from melanozoo.rod.inference.problem import Likelihood
 
 QUICK = {"chains": 2, "warmup": 150, "draws": 200, "seed": 1, "jobs": 1, "quiet": True}
 RATES = ("k_r", "k_pde", "beta_dark", "gain", "dark_current", "sigma")
@@ -23,8 +23,8 @@ def prepare(frame, model="rod-cascade", **options):
 
 
 def likelihood_of(frame, model="rod-cascade", steps=64, **options):
-    family = prepare(frame, model, **options)
-    return Likelihood(get_model(model).mechanism(family.options), family, steps)
+    recording = prepare(frame, model, **options)
+    return Likelihood(get_model(model).mechanism(recording.options), recording, steps)
 
 
 def one_draw(values):

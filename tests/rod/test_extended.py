@@ -7,8 +7,8 @@ import pytest
 import melanozoo as mz
 from calibration.rod import Light, cascade_level, extended_level, filter_level
 from melanozoo.registry import get_model
-from melanozoo.rod.models.cascade import CooperativeLoop
-from melanozoo.rod.results.posterior import intensity_response, measure
+from melanozoo.rod.cascade.equations import ExtendedCascade
+from melanozoo.rod.results.posterior import FlashResponses
 from tests.rod.support import QUICK, assert_recovered, check_named, likelihood_of, one_draw
 
 ROD = {"k_r": 9, "k_pde": 0.7, "beta_dark": 1.3, "gain": 0.04, "dark_current": 20}
@@ -50,10 +50,10 @@ def test_fitted_curves_are_the_independent_solvers(model, level, own, options):
     lights = [Light(30), Light(5000), Light(500, 400), STEP, Light(1000, 100, 2000, 1)]
     frame = recording(lights, level, ROD | own)
     likelihood = likelihood_of(frame, model, steps=400, **options)
-    fitted = get_model(model).default_priors(likelihood.family)
+    fitted = get_model(model).default_priors(likelihood.recording)
     curves = likelihood.points(one_draw({k: v for k, v in (ROD | own).items() if k in fitted}))
-    for group, curve in zip(likelihood.family.groups, curves, strict=True):
-        assert curve[0] == pytest.approx(group.points[0], abs=2e-3 * np.ptp(group.points))
+    for ensemble, curve in zip(likelihood.recording.ensembles, curves, strict=True):
+        assert curve[0] == pytest.approx(ensemble.points[0], abs=2e-3 * np.ptp(ensemble.points))
 
 
 def test_the_simulator_is_the_independent_solver():
@@ -72,24 +72,24 @@ def test_simulated_light_is_fitted_from_its_own_column(light):
     frame = mz.simulate("rod-cascade", light=light, intensity=500, sigma=0)
     likelihood = likelihood_of(frame, steps=200)
     table_1 = {"k_r": 12, "k_pde": 0.625, "beta_dark": 1, "gain": 0.0396, "dark_current": 20}
-    (curve,), (group,) = likelihood.points(one_draw(table_1)), likelihood.family.groups
-    assert curve[0] == pytest.approx(group.points[0], abs=1e-3 * np.ptp(group.points))
+    (curve,), (ensemble,) = likelihood.points(one_draw(table_1)), likelihood.recording.ensembles
+    assert curve[0] == pytest.approx(ensemble.points[0], abs=1e-3 * np.ptp(ensemble.points))
 
 
 def test_half_saturation_and_the_curve_are_the_independent_solvers():
     likelihood = likelihood_of(recording([Light(100), Light(1000, 300)]), cascade="extended")
-    given, time_s = (likelihood.solver.mechanism, likelihood.family), np.arange(-1, 3000) / 1000
-    halves = measure(*given, one_draw(ROD))["half_saturating_flash"][0]
+    flashes, time_s = FlashResponses(likelihood, one_draw(ROD)), np.arange(-1, 3000) / 1000
+    halves = flashes.measures()["half_saturating_flash"][0]
     for half, background in zip(halves, (0, 300), strict=True):
         levels = extended_level(ROD, Light(half, background), time_s)
         assert levels.min() / levels[0] == pytest.approx(0.5, abs=1e-3)
-    for row in intensity_response(*given, one_draw(ROD)).iloc[::5].itertuples():
+    for row in flashes.intensity_response.iloc[::5].itertuples():
         levels = extended_level(ROD, Light(row.flash, row.background), time_s)
         assert row.median == pytest.approx(20 * np.ptp(levels[: levels.argmin() + 1]), rel=5e-3)
 
 
 def test_amplification_gives_the_rising_phase():
-    a = CooperativeLoop(holds_rhodopsin=False).derived(one_draw(ROD))["amplification"][0]
+    a = ExtendedCascade.from_options(ROD).derived()["amplification"]
     # Before anything shuts off, the current falls as exp(-A flash t^2 / 2).
     lasting = ROD | dict.fromkeys(("k_r", "k_pde", "beta_dark"), 1e-4)
     level = extended_level(lasting, Light(400), np.array([0.2 + 0.04 + 0.005]))

@@ -38,8 +38,8 @@ def test_sweeps_are_found_without_their_column(frame):
 
 def test_the_order_of_rows_does_not_matter(frame):
     shuffled = prepare(frame.sample(frac=1, random_state=1))
-    for ours, theirs in zip(shuffled.groups, prepare(frame).groups, strict=True):
-        assert ours.waves.mean(axis=0) == pytest.approx(theirs.waves.mean(axis=0))
+    for ours, theirs in zip(shuffled.ensembles, prepare(frame).ensembles, strict=True):
+        assert ours.components.mean(axis=0) == pytest.approx(theirs.components.mean(axis=0))
 
 
 @pytest.mark.parametrize("sign", [1, -1])

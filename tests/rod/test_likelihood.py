@@ -10,10 +10,10 @@ from melanozoo.engines import Density, sample_stan
 from melanozoo.model import Run, lognormal
 from melanozoo.registry import get_model
 from melanozoo.rod.cascade.equations import TABLE_1, solve
+from melanozoo.rod.cascade.solver import take
 from melanozoo.rod.inference.problem import problem_from
 from melanozoo.rod.recording import light
-from melanozoo.rod.results.posterior import measure
-from melanozoo.rod.solver import take
+from melanozoo.rod.results.posterior import FlashResponses
 from tests.rod.support import likelihood_of, one_draw
 
 TRUTH = {"k_r": 12, "k_pde": 0.625, "beta_dark": 1, "gain": 0.0396, "dark_current": 20}
@@ -35,7 +35,7 @@ def test_sweeps_and_blocks_match_dense_gaussians(run, cv):
         cgmp = solve(TABLE_1, light.flash(flash), rows["time_s"].to_numpy()).cgmp
         mean = 20 * (1 - cgmp / cgmp[0])
         covariance = noise_covariance(TRUTH, 60, 0.1) + cv**2 * 300 / flash * np.outer(mean, mean)
-        covariance += likelihood.family.noise_floor**2 * np.eye(60)
+        covariance += likelihood.recording.noise_floor**2 * np.eye(60)
         residual = averaging @ (rows["response"].to_numpy() - mean)
         covariance = averaging @ covariance @ averaging.T
 
@@ -47,7 +47,7 @@ def test_sweeps_and_blocks_match_dense_gaussians(run, cv):
         index = np.arange(points)
         sweeps.append(density(index))
         blocks += [sweeps[-1] - density(index // length != b) for b in np.unique(index // length)]
-    # SinusoidBasis and differences are two bases of the same contrasts, a constant volume apart.
+    # Cosines and differences are two bases of the same contrasts, a constant volume apart.
     volume = (np.log(points) - (points - 1) * np.log(run)) / 2
     by_sweep = likelihood.by_sweep(values)[0]
     assert by_sweep == pytest.approx(np.array(sweeps) + volume, abs=1e-3)
@@ -75,7 +75,7 @@ def test_stan_density_is_numpys_with_missing_samples(model, repeats, options):
     frame["n_trials"] = np.where(frame["background"] > 0, 7, 1)
     frame.loc[[3, 70, 71, 200], "response"] = np.nan
     likelihood = likelihood_of(frame, model, **options)
-    priors, rng = get_model(model).default_priors(likelihood.family), np.random.default_rng(1)
+    priors, rng = get_model(model).default_priors(likelihood.recording), np.random.default_rng(1)
     centre = TRUTH | OWN_TRUTH
     values = {name: centre[name] * rng.uniform(0.7, 1.3, 6) for name in priors}
     problem = problem_from(likelihood, priors, values)
@@ -97,11 +97,14 @@ def test_stan_density_is_numpys_with_missing_samples(model, repeats, options):
 def test_stans_replicates_have_the_models_mean_and_noise():
     frame = mz.simulate("rod-cascade", flash=[300, 3000], sweeps=2, **TIMES)
     likelihood = likelihood_of(frame, max_points=30)
-    priors = get_model("rod-cascade").default_priors(likelihood.family)
+    priors = get_model("rod-cascade").default_priors(likelihood.recording)
     priors = {name: lognormal(TRUTH[name], 1e-4) for name in priors}
     values = one_draw({name: TRUTH[name] for name in priors})
     problem = problem_from(likelihood, priors, values, prior_only=True)
-    draws = sample_stan(problem.program, problem.data, Run(1, 1, 100, 500), problem.starts)
+    data = {**problem.data, **problem.export_data}
+    draws = sample_stan(problem.program, data, Run(1, 1, 100, 500), problem.starts)
+    terms = likelihood.by_sweep({name: draws.variables[name][0] for name in priors})
+    assert draws.variables["log_lik"][0].sum(axis=1) == pytest.approx(terms.sum(axis=1), 1e-7)
     noise = draws.variables["response_rep"][0, ..., 1] - likelihood.points(values)[1]
     contrasts = np.diff(np.eye(30), axis=0)
     averaged = contrasts @ np.repeat(np.eye(30), 2, axis=1) / 2
@@ -114,7 +117,7 @@ def test_quoted_measures_are_those_of_the_simulated_response():
     # The record ends before any of the peaks.
     frame = mz.simulate("rod-cascade", flash=[0, 2000], background=[0, 600], duration_s=0.3)
     likelihood = likelihood_of(frame)
-    found = measure(likelihood.solver.mechanism, likelihood.family, one_draw(TRUTH))
+    found = FlashResponses(likelihood, one_draw(TRUTH)).measures()
     time_s = np.arange(40_000) / 1000
 
     def response(flash, background):

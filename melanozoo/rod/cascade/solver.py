@@ -1,13 +1,11 @@
-"""The fits' steps: rod_kinetics.stan and rod_extended.stan in NumPy, for many draws at once.
+"""A mechanism's responses to a set of lights, on the Stan programs' steps, for many draws at once.
 
 Steps are fixed, so the gradient is smooth and none can fail. Each is a backward difference of
 fourth order, which is stable however bright the light. Parameters are of shape (draw, 1), photons
 of shape (node, [draw,] light), and results of shape (draw, light, node).
 """
 
-from __future__ import annotations
-
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -15,13 +13,87 @@ import numpy as np
 from scipy.interpolate import BSpline, make_interp_spline
 from scipy.special import comb
 
-from melanozoo.rod.cascade.equations import Cascade, ExtendedCascade
+from melanozoo.rod.cascade.equations import BayesianFilter, Cascade, ExtendedCascade, Values
 from melanozoo.rod.recording.light import Illumination
 from melanozoo.stats.arrays import Array
 
 _IMPLICIT = 12 / 25
 _MOST_JUMPS, _JUMP_SHARE, _JUMP_WIDTH = 12, 0.06, 1e-3
 _SMOOTHNESS = 4
+_BATCH = 500
+_PEAK_FINER = 3
+
+
+class Solver:
+    """On a grid that reaches the last of `time_s`, the times at which the response is wanted."""
+
+    def __init__(
+        self, mechanism: Cascade, lights: Sequence[Illumination], steps: int, time_s: Array
+    ) -> None:
+        self.mechanism, self.lights, times = mechanism, lights, np.unique(time_s[time_s > 0])
+        self.end_s = times[-1]
+        self.lead_s = mechanism.filter_step_s / 2 if isinstance(mechanism, BayesianFilter) else 0.0
+        """How long before each node `fall` holds."""
+        self.grid = grid = SolverGrid(steps, self.end_s + self.lead_s, lights)
+        self.photons = np.column_stack([grid.photons(light) for light in lights])
+        self.background = np.array([light.background for light in lights])
+        # A delayed response begins between nodes, so it is read at sample times near the nodes.
+        self.is_delayed = isinstance(mechanism, ExtendedCascade)
+        nearest = np.interp(grid.time_s, times, np.arange(len(times))).round().astype(int)
+        self.readout_s = times[np.unique(nearest)] if self.is_delayed else grid.time_s
+
+    def fall(self, values: Values, scale: Any = 1) -> Array:
+        """At the nodes, before any delay, with the stimuli multiplied by `scale` (draw, light)."""
+        rod, photons = self.mechanism.at(values), self.photons[:, None] * scale
+        return _FALLS[type(rod)](rod, photons, self.background, self.grid.step_s)
+
+    def response(self, values: Values) -> Array:
+        """(draw, light, readout), positive whatever the recording's polarity."""
+        fall = self.fall(values)
+        if self.is_delayed:
+            times = self.readout_s - values["delay_s"][:, None]
+            fall = np.array(list(map(self.grid.interpolated, fall, times)))
+        return values["dark_current"][:, None, None] * fall
+
+    def interpolation(self, time_s: Array, averaging: Any = None) -> Array:
+        """The matrix from `response` to the response at `time_s`, or its averages."""
+        return self.grid.interpolation(time_s + self.lead_s, averaging, self.readout_s)
+
+    @cached_property
+    def _finer(self) -> tuple[Array, Array]:
+        """Times between the nodes, and the matrix from `fall` to them."""
+        time_s = SolverGrid(_PEAK_FINER * self.grid.count, self.end_s, self.lights).time_s
+        return time_s, self.grid.interpolation(time_s + self.lead_s).T
+
+    def peaks(self, values: Values, scale: Any = 1) -> tuple[Array, Array]:
+        """The height and time of the largest `fall`: (draw, light) each."""
+        time_s, to_finer = self._finer
+        scale = np.broadcast_to(scale, (len(values["gain"]), len(self.lights)))
+        found = in_batches(
+            lambda some: _tops(self.fall(some, some["scale"]) @ to_finer, time_s),
+            {**values, "scale": scale},
+        )
+        return found[..., 0], found[..., 1] + self.mechanism.at(values).delay_s
+
+
+def take(values: Values, index: Any) -> dict[str, Array]:
+    return {name: draws[index] for name, draws in values.items()}
+
+
+def in_batches(function: Callable[[Values], Array], values: Values) -> Array:
+    """Apply a function to a few hundred draws at a time, to bound the memory."""
+    starts = range(0, len(values["gain"]), _BATCH)
+    return np.concatenate([function(take(values, slice(at, at + _BATCH))) for at in starts])
+
+
+def _tops(curves: Array, time_s: Array) -> Array:
+    """The height and time of each curve's top, from a parabola through its three highest nodes."""
+    top = np.clip(curves.argmax(axis=-1), 1, len(time_s) - 2)[..., None]
+    before, at, after = (np.take_along_axis(curves, top + k, -1)[..., 0] for k in (-1, 0, 1))
+    slope, bend = (after - before) / 2, 2 * at - before - after
+    shift = np.clip(slope / np.maximum(bend, 1e-300), -1, 1)
+    top_s = np.interp(top[..., 0] + shift, np.arange(len(time_s)), time_s)
+    return np.stack([at + shift * slope - shift**2 * bend / 2, top_s], axis=-1)
 
 
 class SolverGrid:
@@ -76,7 +148,7 @@ def cgmp_fall(c: Cascade, photons: Array, background: Array, step_s: Array) -> A
     """The fall of cGMP from its level on the background, as a share of its dark level."""
     resting = c.steady_beta(background)
     cgmp, bound = [c.steady_cgmp(resting)] * 4, [c.steady_calcium(resting) + c.k_cyc] * 4
-    for h, beta in zip(step_s, hydrolysis(c, photons, background, step_s), strict=True):
+    for h, beta in zip(step_s, _hydrolysis(c, photons, background, step_s), strict=True):
         spared, kept = 1 / (1 + h * beta), 1 / (1 + h * c.kappa)
         inflow, made = h * c.eta * kept, spared * (h * c.gamma * c.k_cyc)
         left = spared * (_carried(cgmp) + h * c.rho)
@@ -110,28 +182,27 @@ def current_fall(c: ExtendedCascade, photons: Array, background: Array, step_s: 
     return _fall([c.current(g) for g in cgmp], 1)
 
 
-def odds_fall(
-    c: Cascade,
-    t01: Any,
-    t10: Any,
-    update_s: float,
-    photons: Array,
-    background: Array,
-    step_s: Array,
-) -> Array:
+def odds_fall(c: BayesianFilter, photons: Array, background: Array, step_s: Array) -> Array:
     """The same for the filter's odds, half an update before each node."""
-    odds = [c.steady_calcium(c.steady_beta(background))] * 4
-    for h, beta in zip(step_s, hydrolysis(c, photons, background, step_s), strict=True):
+    t01, t10, odds = c.t01, c.t10, [c.steady_calcium(c.steady_beta(background))] * 4
+    for h, beta in zip(step_s, _hydrolysis(c, photons, background, step_s), strict=True):
         goal = c.steady_calcium(beta)
         on, off = t01 + (1 - t10) * goal, 1 - t01 + t10 * goal
-        pace = 2 * h / (update_s * (on * off + (1 - t01 - t10) * goal))
+        pace = 2 * h / (c.filter_step_s * (on * off + (1 - t01 - t10) * goal))
         curved, plain = pace * t10 * on, pace * t01 * off
         half, known = (1 + plain - curved * goal) / 2, _carried(odds) + plain * goal
         odds.append(known / (half + np.sqrt(np.abs(half**2 + curved * known))))
     return _fall(odds, c.steady_calcium(c.beta_dark))
 
 
-def hydrolysis(c: Cascade, photons: Array, background: Array, step_s: Array) -> Iterator[Array]:
+_FALLS: dict[type[Cascade], Callable[..., Array]] = {
+    Cascade: cgmp_fall,
+    ExtendedCascade: current_fall,
+    BayesianFilter: odds_fall,
+}
+
+
+def _hydrolysis(c: Cascade, photons: Array, background: Array, step_s: Array) -> Iterator[Array]:
     """Equations 1 to 3: beta at each node in turn."""
     resting = c.steady_beta(background)
     rhodopsin, pde = [0 * resting] * 4, [0 * resting] * 4

@@ -1,26 +1,15 @@
 """`rod-cascade`: the biochemical cascade, the paper's or an extended one."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
-
 import numpy as np
 
 from melanozoo.errors import InputError
 from melanozoo.io import Table
 from melanozoo.model import FittedModel, Priors, Simulation, Toy, Variable, lognormal
 from melanozoo.options import Option, Options, choice, flag
-from melanozoo.rod import declarations as shared
 from melanozoo.rod import simulate
-from melanozoo.rod.cascade.equations import DARK_CALCIUM, TABLE_1, Cascade, ExtendedCascade, solve
-from melanozoo.rod.cascade.solver import cgmp_fall, current_fall
-from melanozoo.rod.models.base import RodModel
-from melanozoo.rod.recording.light import Illumination
-from melanozoo.rod.recording.sweeps import ResponseFamily
-from melanozoo.rod.solver import Mechanism, Values
-from melanozoo.stats.arrays import Array
+from melanozoo.rod.cascade.equations import DARK_CALCIUM, MECHANISMS, TABLE_1, Cascade
+from melanozoo.rod.models import base
+from melanozoo.rod.recording.sweeps import RodRecording
 
 _EXTENDED = "(cascade=extended)"
 _OWN = (
@@ -40,73 +29,7 @@ _AMPLIFICATION = Variable(
 )
 
 
-@dataclass(frozen=True)
-class CalciumLoop(Mechanism):
-    is_free: bool
-
-    program = "rod_cascade"
-    parameters = optional = ("kappa", "k_cyc")
-
-    def stan_data(self) -> dict[str, Any]:
-        return {"free_feedback": int(self.is_free)}
-
-    def fall(self, values: Values, photons: Array, background: Array, step_s: Array) -> Array:
-        return cgmp_fall(Cascade.of(values), photons, background, step_s)
-
-    def exact_level(self, draw: Values, light: Illumination, time_s: Array) -> Array:
-        cascade = Cascade.of(draw, 0)
-        return cascade.current(solve(cascade, light, time_s, 1e-8).cgmp)
-
-    def guesses(self, rate: float) -> Sequence[dict[str, float]]:
-        # Fast feedback nearly doubles the rate at which cGMP recovers.
-        slow_calcium = [{"beta_dark": rate, "kappa": rate}] if self.is_free else []
-        return [{"beta_dark": rate / 2}, *slow_calcium]
-
-    def derived(self, values: Values) -> dict[str, Array]:
-        return {_AMPLIFICATION.name: values["gain"]}
-
-
-@dataclass(frozen=True)
-class CooperativeLoop(Mechanism):
-    holds_rhodopsin: bool
-
-    program = "rod_cascade_extended"
-    parameters = tuple(variable.name for variable in _OWN)
-    optional = ("shutoff_speedup",)
-    cascade = ExtendedCascade
-
-    def stan_data(self) -> dict[str, Any]:
-        return {"rhodopsin_feedback": int(self.holds_rhodopsin)}
-
-    def fall(self, values: Values, photons: Array, background: Array, step_s: Array) -> Array:
-        return current_fall(ExtendedCascade.of(values), photons, background, step_s)
-
-    def exact_level(self, draw: Values, light: Illumination, time_s: Array) -> Array:
-        cascade = ExtendedCascade.of(draw, 0)
-        return cascade.current(solve(cascade, light, time_s - draw["delay_s"], 1e-8).cgmp)
-
-    def guesses(self, rate: float) -> Sequence[dict[str, float]]:
-        return [{"beta_dark": rate / 4, "kappa": times * rate} for times in (1, 8)]
-
-    def stan_start(self, start: Values, data: Mapping[str, Any]) -> dict[str, Any]:
-        slower, faster = np.sort([start["k_r"], start["k_pde"]])
-        odds = (start["k_cyc"] / DARK_CALCIUM) ** start["cyclase_hill"]
-        share = data["current_scale"] / start["dark_current"]
-        return {
-            **start,
-            "gain_by_current": start["gain"] * start["dark_current"],
-            "saturation": share + np.log(-np.expm1(-share)),
-            "shutoff_mean": np.sqrt(faster * slower),
-            "shutoff_ratio": faster / slower,
-            "cyclase_odds": odds,
-            "cyclase_slope": start["cyclase_hill"] / (1 + odds),
-        }
-
-    def derived(self, values: Values) -> dict[str, Array]:
-        return {_AMPLIFICATION.name: values["gain"] * values["channel_hill"]}
-
-
-class RodCascade(RodModel):
+class RodCascade(base.RodModel):
     """Which cascade rates give a rod's flash responses?"""
 
     name = "rod-cascade"
@@ -125,31 +48,28 @@ class RodCascade(RodModel):
             flag,
             f"Let a fall of calcium hasten rhodopsin's shut-off {_EXTENDED}.",
         ),
-        *shared.OPTIONS,
+        *base.OPTIONS,
     )
     simulation_options = (*simulate.EXTENDED_OPTIONS, *simulate.OPTIONS)
-    variables = (*shared.VARIABLES[:5], *_OWN, _AMPLIFICATION, *shared.VARIABLES[5:])
-    prior_slots = (*shared.SLOTS, *shared.slots(*_OWN))
+    variables = (*base.VARIABLES[:5], *_OWN, _AMPLIFICATION, *base.VARIABLES[5:])
+    prior_slots = (*base.SLOTS, *base.slots(*_OWN))
     toy = Toy(
         recovers=("k_r", "k_pde", "beta_dark", "gain", "dark_current", "amplification", "sigma"),
-        unrecovered=shared.UNRECOVERED,
+        unrecovered=base.UNRECOVERED,
         simulate={"flash": [500, 5000], "duration_s": 8, "sample_rate_hz": 10},
     )
 
-    def mechanism(self, options: Options) -> Mechanism:
-        # A fit that was saved before these options existed has neither.
-        if options.get("cascade") == "extended":
-            return CooperativeLoop(options["rhodopsin_feedback"])
-        return CalciumLoop(options["feedback"] == "free")
+    def mechanism(self, options: Options) -> Cascade:
+        return MECHANISMS[options["cascade"]]()
 
-    def prepare(self, table: Table, options: Options) -> ResponseFamily:
+    def prepare(self, table: Table, options: Options) -> RodRecording:
         if options["rhodopsin_feedback"] and options["cascade"] != "extended":
             raise InputError(
                 "The paper's cascade has no feedback on rhodopsin.", "Add --set cascade=extended."
             )
         return super().prepare(table, options)
 
-    def default_priors(self, data: ResponseFamily) -> Priors:
+    def default_priors(self, data: RodRecording) -> Priors:
         priors = dict(super().default_priors(data))
         if data.options["cascade"] == "extended":  # docs/rod.md gives the sources
             priors["kappa"] = lognormal(8, 1.25)
@@ -169,23 +89,23 @@ class RodCascade(RodModel):
             "We fitted the phototransduction cascade of Houillon, Bessière and Droulez (2010, "
             "equations 1 to 6), "
         )
-        if "delay_s" in fit.posterior:
+        if fit.options["cascade"] == "extended":
             held = " Calcium also slowed rhodopsin's shut-off, with a Hill coefficient of 2."
             return (
                 f"{lead}extended by a delay and by Hill coefficients for the channels and the "
                 "cyclase, as in Nikonov, Engheta and Pugh (1998, doi:10.1085/jgp.111.1.7). The "
                 "response was the dark current times the fractional fall of the open channels. "
                 f"The rate and strength of calcium feedback were fitted, with {DARK_CALCIUM} uM of "
-                f"calcium in the dark.{held * ('shutoff_speedup' in fit.posterior)} "
+                f"calcium in the dark.{held * fit.options['rhodopsin_feedback']} "
             ) + self.shared_methods(fit)
-        fitted = "except kappa and K_cyc, which were fitted, " * ("kappa" in fit.posterior)
+        fitted = "except kappa and K_cyc, which were fitted, " * (fit.options["feedback"] == "free")
         return (
             f"{lead}taking the response as the dark current times the fractional fall of cGMP. The "
             f"parameters of calcium feedback {fitted}were those of their Table 1. "
         ) + self.shared_methods(fit)
 
     def simulate(self, rng: np.random.Generator, options: Options) -> Simulation:
-        return simulate.simulate(rng, options, filtered=False)
+        return simulate.simulate(rng, options, MECHANISMS[options["cascade"]], self.variables)
 
 
 MODEL = RodCascade()

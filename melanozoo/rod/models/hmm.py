@@ -1,24 +1,13 @@
 """`rod-hmm`: the two-state Bayesian filter in place of cGMP and calcium."""
 
-from __future__ import annotations
-
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
-
 import numpy as np
 
 from melanozoo.model import FittedModel, Priors, Simulation, Toy, Variable, lognormal
 from melanozoo.options import Option, Options, between, choice
-from melanozoo.rod import declarations as shared
-from melanozoo.rod import filtering, simulate
-from melanozoo.rod.cascade.equations import TABLE_1, Cascade, solve
-from melanozoo.rod.cascade.solver import odds_fall
-from melanozoo.rod.models.base import RodModel
-from melanozoo.rod.recording.light import Illumination
-from melanozoo.rod.recording.sweeps import ResponseFamily
-from melanozoo.rod.solver import Mechanism, Values
-from melanozoo.stats.arrays import Array
+from melanozoo.rod import simulate
+from melanozoo.rod.cascade.equations import BayesianFilter
+from melanozoo.rod.models import base
+from melanozoo.rod.recording.sweeps import RodRecording
 
 _TRANSITIONS = (
     Variable("t01", (), "per step", "Expected chance of state 0 turning to 1.", headline=True),
@@ -27,13 +16,7 @@ _TRANSITIONS = (
 _TIME_CONSTANT = Variable(
     "filter_time_constant_s", (), "s", "How long the filter remembers, in the dark.", headline=True
 )
-
-
-_STEP = Option(
-    "filter_step_s", filtering.STEP_S, between(1e-5, 0.01), "The time from one update to the next."
-)
-
-
+_STEP = Option("filter_step_s", 0.001, between(1e-5, 0.01), "The time from one update to the next.")
 _FILTER = Option(
     "filter",
     "free",
@@ -42,54 +25,12 @@ _FILTER = Option(
 )
 
 
-@dataclass(frozen=True)
-class Filter(Mechanism):
-    step_s: float
-    is_free: bool
-
-    program = "rod_hmm"
-    parameters = optional = ("t01", "t10")
-
-    def stan_data(self) -> dict[str, Any]:
-        return {"filter_step_s": self.step_s, "free_filter": int(self.is_free)}
-
-    def transitions(self, values: Values, index: Any = (..., None)) -> tuple[Any, Any]:
-        if self.is_free:
-            return values["t01"][index], values["t10"][index]
-        return filtering.matched_filter(1)[:2]
-
-    @property
-    def lead_s(self) -> float:
-        return self.step_s / 2
-
-    def fall(self, values: Values, photons: Array, background: Array, step_s: Array) -> Array:
-        t01, t10 = self.transitions(values)
-        return odds_fall(Cascade.of(values), t01, t10, self.step_s, photons, background, step_s)
-
-    def exact_level(self, draw: Values, light: Illumination, time_s: Array) -> Array:
-        cascade, nodes = Cascade.of(draw, 0), simulate.filter_nodes(time_s, self.step_s)
-        beta = solve(cascade, light, nodes, 1e-8).beta
-        odds = simulate.filter_odds(beta, nodes, time_s, *self.transitions(draw, 0), cascade)
-        return odds[0] / cascade.steady_calcium(cascade.beta_dark)
-
-    def guesses(self, rate: float) -> Sequence[dict[str, float]]:
-        if not self.is_free:
-            return [{"beta_dark": rate}]
-        total = min(rate * self.step_s, 0.5)
-        return [{"t01": share * total, "t10": (1 - share) * total} for share in (0.2, 0.8)]
-
-    def derived(self, values: Values) -> dict[str, Array]:
-        dark = TABLE_1.steady_calcium(values["beta_dark"])
-        seconds = filtering.time_constant(dark, *self.transitions(values, ...), self.step_s)
-        return {_TIME_CONSTANT.name: seconds}
-
-
-class RodHmm(RodModel):
+class RodHmm(base.RodModel):
     """Does a two-state Bayesian filter give a rod's flash responses?"""
 
     name = "rod-hmm"
     example = "rod_filter.csv"
-    options = (_FILTER, _STEP, *shared.OPTIONS)
+    options = (_FILTER, _STEP, *base.OPTIONS)
     simulation_options = (
         Option("t01", 0.001, between(0, 1, ends=False), "Per step. The paper's figures use 0.1."),
         Option("t10", 0.001, between(0, 1, ends=False), "Per step. The paper's figures use 0.1."),
@@ -97,11 +38,11 @@ class RodHmm(RodModel):
         _STEP,
         *simulate.OPTIONS,
     )
-    variables = (_TIME_CONSTANT, *_TRANSITIONS, *shared.VARIABLES)
-    prior_slots = (*shared.slots(*_TRANSITIONS), *shared.SLOTS)
+    variables = (_TIME_CONSTANT, *_TRANSITIONS, *base.VARIABLES)
+    prior_slots = (*base.slots(*_TRANSITIONS), *base.SLOTS)
     toy = Toy(
         recovers=("filter_time_constant_s", "k_pde", "beta_dark", "gain", "dark_current", "sigma"),
-        unrecovered=shared.UNRECOVERED,
+        unrecovered=base.UNRECOVERED,
         simulate={
             "flash": [500, 5000, 50000],
             "duration_s": 10,
@@ -110,10 +51,10 @@ class RodHmm(RodModel):
         },
     )
 
-    def mechanism(self, options: Options) -> Mechanism:
-        return Filter(options["filter_step_s"], options.get("filter") != "matched")
+    def mechanism(self, options: Options) -> BayesianFilter:
+        return BayesianFilter.from_options(options)
 
-    def default_priors(self, data: ResponseFamily) -> Priors:
+    def default_priors(self, data: RodRecording) -> Priors:
         if data.options["filter"] == "matched":
             return super().default_priors(data)
         # Reaches from the paper's 0.1 a millisecond to a memory of seconds.
@@ -121,7 +62,8 @@ class RodHmm(RodModel):
         return {"t01": transition, "t10": transition, **super().default_priors(data)}
 
     def methods(self, fit: FittedModel) -> str:
-        kept = "T01 + T10 < 1" if "t01" in fit.posterior else "T01 and T10 from equation 23"
+        is_free = fit.options["filter"] == "free"
+        kept = "T01 + T10 < 1" if is_free else "T01 and T10 from equation 23"
         return (
             "We fitted the two-state Bayesian filter of Houillon, Bessière and Droulez (2010, "
             f"equation 11), updated every {1000 * fit.options['filter_step_s']:g} ms, with "
@@ -132,10 +74,7 @@ class RodHmm(RodModel):
         )
 
     def simulate(self, rng: np.random.Generator, options: Options) -> Simulation:
-        if options["filter"] == "matched":
-            t01, t10, _ = filtering.matched_filter(1)
-            options = {**options, "t01": t01, "t10": t10}
-        return simulate.simulate(rng, options, filtered=True)
+        return simulate.simulate(rng, options, BayesianFilter, self.variables)
 
 
 MODEL = RodHmm()

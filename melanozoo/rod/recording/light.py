@@ -1,7 +1,5 @@
 """Light on a rod, in photoisomerisations per second. Each stimulus begins at time 0."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -32,22 +30,25 @@ class Illumination:
         return self.background + begun * self.stimulus(np.maximum(time_s, self.edges[0]))
 
     @property
+    def rates(self) -> Array:
+        """Of the stimulus, at each edge."""
+        return self.stimulus(np.array(self.edges))
+
+    @property
     def jumps_s(self) -> Array:
         """The edges at which a sustained light changes by much of its range."""
-        edges = np.array(self.edges)
-        changes = np.abs(np.diff(levels := self.stimulus(edges), prepend=0))
-        return edges[self.is_sustained & (changes > _JUMP * np.quantile(levels, 0.9))]
+        is_large = np.abs(np.diff(self.rates, prepend=0)) > _JUMP * np.quantile(self.rates, 0.9)
+        return np.array(self.edges)[self.is_sustained & is_large]
 
     @property
     def swings(self) -> float:
         """How far a sustained light goes up and down after its first rise, over its range."""
-        levels = np.r_[0, self.stimulus(np.array(self.edges))]
-        return float(np.abs(np.diff(levels)).sum() / levels.max() - 1) if self.is_sustained else 0.0
+        rates = np.r_[0, self.rates]
+        return float(np.abs(np.diff(rates)).sum() / rates.max() - 1) if self.is_sustained else 0.0
 
     @property
     def onset_s(self) -> float:
-        is_on = self.stimulus(np.array(self.edges)) > 0
-        return 0.0 if self.impulse else self.edges[np.argmax(is_on)]
+        return 0.0 if self.impulse else self.edges[np.argmax(self.rates > 0)]
 
     def total(self, end_s: float) -> float:
         """The photons of a stimulus that is steady between its edges."""
@@ -75,28 +76,24 @@ def flash(strength: float, background: float = 0.0, duration_s: float = 0.01) ->
     )
 
 
-def step(intensity: float, background: float = 0.0) -> Illumination:
-    return Illumination(lambda t: -intensity * np.expm1(-_STEP_RISE_PER_S * t), background)
+def step(intensity: float) -> Illumination:
+    return Illumination(lambda t: -intensity * np.expm1(-_STEP_RISE_PER_S * t))
 
 
-def periodic(
-    intensity: float, period_s: float = 2 * np.pi, background: float = 0.0
-) -> Illumination:
+def periodic(intensity: float, period_s: float = 2 * np.pi) -> Illumination:
     """Rises from 0 and swings about a mean of `intensity`."""
-    return Illumination(lambda t: intensity * (1 - np.cos(2 * np.pi * t / period_s)), background)
+    return Illumination(lambda t: intensity * (1 - np.cos(2 * np.pi * t / period_s)))
 
 
-def tabulated(time_s: Array, intensity: Array, background: float = 0.0) -> Illumination:
+def tabulated(time_s: Array, intensity: Array) -> Illumination:
     """Each intensity holds until the next time; the last holds for ever."""
     changes = np.r_[True, np.diff(intensity) != 0]
     edges, levels = time_s[changes], intensity[changes]
-    return Illumination(
-        lambda t: levels[np.searchsorted(edges, t, "right") - 1], background, tuple(edges)
-    )
+    return Illumination(lambda t: levels[np.searchsorted(edges, t, "right") - 1], 0, tuple(edges))
 
 
 def lights_of(sweeps: xr.Dataset, flash_duration_s: float) -> tuple[list[Illumination], Indices]:
-    """The distinct lights of `data.read_sweeps`, by background and strength, and each sweep's."""
+    """The distinct lights of `read_sweeps`, by background and strength, and each sweep's."""
     background = sweeps["background"].to_numpy()
     flashes = sweeps["flash"].to_numpy() if "flash" in sweeps else np.ones(len(background))
     owner, time_s, rate = (
@@ -119,10 +116,9 @@ def _with_course(first: Illumination, time_s: Array, intensity: Array) -> Illumi
     if not len(time_s):
         return first
     more = tabulated(np.r_[-1, time_s], np.r_[0, intensity])
-    edges = tuple(np.union1d(first.edges, more.edges[1:]))
     return replace(
         first,
         stimulus=lambda t: first.stimulus(t) + more.stimulus(t),
-        edges=edges,
+        edges=tuple(np.union1d(first.edges, more.edges[1:])),
         is_sustained=True,
     )

@@ -5,8 +5,7 @@ import pytest
 import stanli
 
 from melanozoo.locations import shipped
-from melanozoo.rod import filtering
-from melanozoo.rod.cascade.equations import Cascade, solve
+from melanozoo.rod.cascade.equations import BayesianFilter, Cascade, solve
 from melanozoo.rod.cascade.solver import SolverGrid, cgmp_fall
 from melanozoo.rod.recording import light
 
@@ -55,7 +54,7 @@ def test_stan_filter_agrees_with_equation_11(stan, t01, t10, within):
     given = arguments(stan, c, [light.flash(flash) for flash in flashes], grid)
     change = -c.steady_calcium(1) * stan("odds_fall", t01=t01, t10=t10, step_s=0.001, **given)
     for flash, ours in zip(flashes, change @ grid.interpolation(time_s + 0.0005).T, strict=True):
-        exact = filtering.follow(solve(c, light.flash(flash), time_s).beta, t01, t10)
+        exact = BayesianFilter(t01=t01, t10=t10).follow(solve(c, light.flash(flash), time_s).beta)
         assert ours == pytest.approx(exact - exact[0], abs=within * np.ptp(exact))
 
 

@@ -4,10 +4,8 @@ import numpy as np
 import pytest
 from scipy.linalg import solve_continuous_lyapunov
 
-from melanozoo.rod import filtering
-from melanozoo.rod.cascade.equations import TABLE_1, solve
+from melanozoo.rod.cascade.equations import TABLE_1, BayesianFilter, solve, solve_stochastic
 from melanozoo.rod.recording import light
-from melanozoo.rod.stochastic import solve_stochastic
 
 
 def test_dark_state():
@@ -43,7 +41,7 @@ def test_flash_references(background, flash, lowest, at, gap):
     path = solve(TABLE_1, light.flash(flash, background), time_s)
     assert path.calcium.min() == pytest.approx(lowest, rel=1e-6)
     assert time_s[path.calcium.argmin()] == pytest.approx(at, abs=1e-5)
-    odds = filtering.follow(path.beta[::200], 0.1, 0.1)
+    odds = BayesianFilter(t01=0.1, t10=0.1).follow(path.beta[::200])
     assert np.abs(odds - path.calcium[::200]).max() == pytest.approx(gap, abs=1e-6)
 
 
