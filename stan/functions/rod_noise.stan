@@ -30,7 +30,7 @@ matrix component_variance(real sigma, real slow_fraction, real slow_time_s, data
 }
 
 /**
- * The log likelihood of each ensemble's sweeps, from their mean `components` and their deviations from it.
+ * The log likelihood of each ensemble's sweeps, from their mean `components` and `deviations`.
  * Where `amplitude_cv` has an element, each sweep's amplitude is normal about 1 and is integrated
  * out, which adds rank one to its covariance.
  */
