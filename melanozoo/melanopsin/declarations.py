@@ -132,7 +132,6 @@ _RIG = (
     ("lag_s", "s", POSITIVE, "Time constant with which the current follows the opsin."),
     ("light_shift_s", "s", REAL, "How much later than its rows the light changes."),
 )
-RIG_NAMES = tuple(name for name, *_ in _RIG)
 CELL_SLOTS = (
     *(PriorSlot(name, meaning, support) for name, _, support, meaning in _RIG),
     PriorSlot("rho", "Correlation of the noise from one sample to the next.", (-1.0, 1.0)),

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from melanozoo.melanopsin.declarations import CELL_SLOTS, POPULATION_SLOTS
 from melanozoo.melanopsin.inference.problem import KineticProblem
 from melanozoo.melanopsin.kinetics.ordering import relabellings
 from melanozoo.melanopsin.kinetics.rates import Scheme
@@ -18,6 +17,10 @@ from melanozoo.melanopsin.recording.light import Stretches
 from melanozoo.model import POSITIVE, Prior, Priors
 from melanozoo.population.hierarchy import LogNormals
 from melanozoo.stats.arrays import Array, Indices, Mask
+
+RIG_NAMES = ("gain", "baseline", "sigma", "drift_sd", "leak", "rundown", "lag_s", "light_shift_s")
+CELL_TERMS = (*RIG_NAMES, "rho", "initial", "initial_mode", "initial_concentration")
+"""A cell's parameters beside its kinetics."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,7 @@ def cell_problems(
     problem: KineticProblem, priors: Priors, value_priors: Sequence[Prior]
 ) -> list[CellProblem]:
     recording, light = problem.recording, problem.recording.stretches
-    of_rig = [slot.name for slot in (*CELL_SLOTS, *POPULATION_SLOTS[1:]) if slot.name in priors]
+    of_rig = [name for name in CELL_TERMS if name in priors]
     lag_s = priors["lag_s"].quantile(0.5, POSITIVE) if "lag_s" in priors else 0.0
     usual_logs, ways = LogNormals.like(value_priors).centre, relabellings(problem.scheme, priors)
     return [

@@ -13,7 +13,7 @@ from melanozoo.model import Prior, lognormal
 from melanozoo.options import Options
 from melanozoo.phrases import in_prose
 
-_RATE_LOG_SD = 1.5  # 95% within a factor of 20
+_SCHEME_LOG_SD = 1.5  # 95% within a factor of 20
 _FAST_IN_RISE, _SLOW_IN_PULSE = 0.3, 0.3
 
 
@@ -68,7 +68,8 @@ def scheme_priors(problem: KineticProblem, scheme: Photocycle) -> dict[str, Prio
     slow = _SLOW_IN_PULSE / np.median([cell.pulse_s for cell in binned])
     paces: dict[str | float, float] = {"fast": fast, "slow": slow, "": np.sqrt(10 * fast * slow)}
     priors = {
-        rate.name: lognormal(paces.get(rate.pace, rate.pace), _RATE_LOG_SD) for rate in scheme.rates
+        rate.name: lognormal(paces.get(rate.pace, rate.pace), _SCHEME_LOG_SD)
+        for rate in scheme.rates
     }
     of_kind = {"conductance": lognormal(0.2, 1.5), "half": lognormal(1, 1.5)}
     for name in scheme.names[len(scheme.rates) :]:

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from melanozoo.melanopsin.declarations import RIG_NAMES
-from melanozoo.melanopsin.inference.cell import CellProblem
+from melanozoo.melanopsin.inference.cell import RIG_NAMES, CellProblem
 from melanozoo.model import UNUSED
 from melanozoo.stats.arrays import Array
 

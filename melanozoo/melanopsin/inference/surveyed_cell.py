@@ -8,8 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from melanozoo.melanopsin.declarations import RIG_NAMES
-from melanozoo.melanopsin.inference.cell import CellProblem
+from melanozoo.melanopsin.inference.cell import CELL_TERMS, CellProblem
 from melanozoo.melanopsin.inference.modes import Survey
 from melanozoo.melanopsin.inference.pointwise import cell_likelihood
 from melanozoo.melanopsin.inference.stan_data import stan_data, start_at
@@ -21,7 +20,6 @@ from melanozoo.model import Prior, Run, StanProblem
 from melanozoo.population.cell import CellResults
 from melanozoo.stats.arrays import Array
 
-_OF_RIG = (*RIG_NAMES, "rho", "initial", "initial_mode", "initial_concentration")
 _STATES_THAT_JUMP = 4
 _EASY_ACCEPT, _USUAL_ACCEPT = 0.7, 0.9
 _JUMPING_ACCEPT = 0.99  # the ends of the ridges are far stiffer than their middles
@@ -52,7 +50,7 @@ class SurveyedCell:
         ]
         accept = _EASY_ACCEPT if self.is_nearly_normal else _USUAL_ACCEPT
         plain = StanProblem(
-            scheme.program, data, starts, target_accept=accept, watch=(*_OF_RIG, "log_rate")
+            scheme.program, data, starts, target_accept=accept, watch=(*CELL_TERMS, "log_rate")
         )
         if not isinstance(scheme, Photocycle) or not self._has_ridges:
             return plain
@@ -73,7 +71,9 @@ class SurveyedCell:
     def results(self, variables: Mapping[str, Array]) -> CellResults:
         cell, shape = self.cell, variables["log_rate"].shape[:2]
         logs = in_order(cell.scheme, cell.relabellings, variables["log_rate"])
-        rig = {name: variables[name].reshape(*shape, -1) for name in _OF_RIG if name in variables}
+        rig = {
+            name: variables[name].reshape(*shape, -1) for name in CELL_TERMS if name in variables
+        }
         values, step_s = np.exp(logs)[:, :, None], np.array([cell.binned.step_s])
         reported = rig | derived(cell.scheme, values, rig.get("gain", 1.0), self.pulse, step_s)
         if self.prior_only:

@@ -13,7 +13,7 @@ from melanozoo.stats.arrays import Array
 
 DIRECTIONS = ("on", "off")
 SPECTRUM_OF_STEP = {"on": "on", "off": "off", "to_e": "off", "from_e": "on"}
-_STAN_VALUES = (
+_SPECTRAL_VALUES = (
     "dark_on dark_off dark_from_e light_on light_off light_to_e light_from_e "
     "peak_on_nm peak_off_nm width_on_nm width_off_nm"
 )
@@ -92,7 +92,7 @@ class SpectralScheme(Scheme):
 
     def stan_data(self, light: Stretches) -> dict[str, Any]:
         return {
-            "place": self.places_of(_STAN_VALUES),
+            "place": self.places_of(_SPECTRAL_VALUES),
             "states": self.states,
             "gaussian": int(self.gaussian),
             "wavelength": _any_wavelength(light),

@@ -33,7 +33,7 @@ _PYRHO = Citation(
     "simulation platform. Front Neuroinform 10: 8.",
     "10.3389/fninf.2016.00008",
 )
-_MEANINGS = {
+_SCHEME_MEANINGS = {
     "dark": "Rate of {} to {}, with or without light, per second.",
     "blue": "Rate of {} to {} that the brightest blue light adds, per second.",
     "green": "Rate of {} to {} that the brightest green light adds, per second.",
@@ -48,9 +48,9 @@ def _slots(names: Iterable[str]) -> list[PriorSlot]:
     slots = []
     for name in names:
         kind, *parts = name.split("_")
-        if kind in _MEANINGS and len(parts) == _MEANINGS[kind].count("{}"):
+        if kind in _SCHEME_MEANINGS and len(parts) == _SCHEME_MEANINGS[kind].count("{}"):
             (typical, place), (own, _) = locate(name, True), locate(name, False)
-            meaning = _MEANINGS[kind].format(*parts)
+            meaning = _SCHEME_MEANINGS[kind].format(*parts)
             slots.append(PriorSlot(name, meaning, variable=(typical, own), select=place))
     return slots
 

@@ -30,7 +30,7 @@ def diagram_plot(fit: FittedModel) -> p9.ggplot:
     steps = pd.DataFrame([vars(rate) | {"name": rate.name} for rate in scheme.rates])
     points = np.quantile(values[:, : len(steps)], [0.5, 0.025, 0.975], axis=0).T
     steps["label"] = [
-        f"{_short(middle)} ({_short(low)}\N{EN DASH}{_short(high)})"
+        f"{_two_digits(middle)} ({_two_digits(low)}\N{EN DASH}{_two_digits(high)})"
         + " ?" * (name not in fit.metadata.get("decided", ()))
         for name, (middle, low, high) in zip(steps["name"], points, strict=True)
     ]
@@ -129,7 +129,7 @@ def _first(fit: FittedModel, kind: str) -> str:
     return next(iter(theme.plain_labels(fit.metadata[kind]).values()))
 
 
-def _short(rate: float) -> str:
+def _two_digits(rate: float) -> str:
     return f"{float(f'{rate:.2g}'):,g}"
 
 
