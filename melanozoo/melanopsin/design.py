@@ -17,7 +17,7 @@ import pandas as pd
 import plotnine as p9
 
 from melanozoo.errors import InputError, unknown_name
-from melanozoo.melanopsin.kinetics.pulse_response import standard_pulse
+from melanozoo.melanopsin.kinetics.derived import standard_pulse
 from melanozoo.melanopsin.kinetics.scheme_file import parse_diagram
 from melanozoo.melanopsin.recording.light import Stretches, find_stretches
 from melanozoo.melanopsin.results.curves import CellDraws

@@ -12,7 +12,7 @@ import xarray as xr
 from melanozoo.errors import InputError
 from melanozoo.io import Table
 from melanozoo.melanopsin.recording.light import Stretches, find_stretches
-from melanozoo.melanopsin.recording.sweeps import sort_into_sweeps
+from melanozoo.melanopsin.recording.photocurrents import sort_into_sweeps
 from melanozoo.melanopsin.results.curves import CellDraws, kinetic_draws, with_noise
 from melanozoo.model import FittedModel
 from melanozoo.options import Option, Options, choice

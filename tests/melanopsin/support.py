@@ -7,8 +7,13 @@ from scipy import linalg
 import melanozoo as mz
 from melanozoo.engines import Density
 from melanozoo.io import read_table
-from melanozoo.melanopsin.inference.cell import RIG_NAMES, cell_problems
-from melanozoo.melanopsin.inference.stan_data import first_guess, stan_data, start_at
+from melanozoo.melanopsin.inference.stan_data import (
+    RIG_NAMES,
+    cell_problems,
+    first_guess,
+    stan_data,
+    start_at,
+)
 from melanozoo.options import resolve_options
 from melanozoo.registry import get_model
 from melanozoo.results.summary import scalars

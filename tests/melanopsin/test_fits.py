@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 import melanozoo as mz
-from melanozoo.melanopsin.results import samples as tree
-from melanozoo.melanopsin.results.findings import findings
+from melanozoo.melanopsin.results import curves as tree
+from melanozoo.melanopsin.results.wording import findings
 from melanozoo.melanopsin.simulate import ar1_noise
 from tests.melanopsin.support import (
     awkward_recording,

@@ -4,11 +4,9 @@ import stanli
 from scipy import linalg, special
 
 from melanozoo.locations import shipped
-from melanozoo.melanopsin.kinetics.derived import paper_quantities
-from melanozoo.melanopsin.kinetics.pulse_response import measures, standard_pulse
-from melanozoo.melanopsin.kinetics.rates import Scheme
+from melanozoo.melanopsin.kinetics.derived import measures, paper_quantities, standard_pulse
+from melanozoo.melanopsin.kinetics.rates import Scheme, govardovskii_tuning, template_width
 from melanozoo.melanopsin.kinetics.relaxations import three_states, two_states
-from melanozoo.melanopsin.kinetics.spectra import govardovskii_tuning, template_width
 from melanozoo.melanopsin.recording.light import find_stretches
 from tests.melanopsin.support import stepped_active, sweep_frame
 

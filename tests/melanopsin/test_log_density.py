@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from melanozoo.engines import Density
-from melanozoo.melanopsin.inference.cell import RIG_NAMES
+from melanozoo.melanopsin.inference.stan_data import RIG_NAMES
 from melanozoo.model import Prior, Run
 from tests.melanopsin import support
 

@@ -15,10 +15,10 @@ from scipy.special import ndtri
 from melanozoo.melanopsin.kinetics.rates import Rates, Scheme
 from melanozoo.melanopsin.kinetics.relaxations import Relaxations
 from melanozoo.melanopsin.kinetics.scheme_file import Diagram, Rate, parse_diagram
-from melanozoo.melanopsin.kinetics.segments import segment_data
 from melanozoo.melanopsin.recording.bins import BinnedCell
 from melanozoo.melanopsin.recording.light import Stretches
-from melanozoo.stats.arrays import Array, Mask
+from melanozoo.model import Priors
+from melanozoo.stats.arrays import Array, Indices, Mask
 
 HALF = "half_intensity"
 _HUGE = 1e30
@@ -198,3 +198,65 @@ def _modes(generator: Array) -> tuple[Array, Array, Array]:
     into = np.take_along_axis(into, order[..., None, :], -1)
     still = np.abs(speeds) <= 1e-13 * np.abs(speeds[..., -1:])
     return np.where(still, _CLOSED, speeds), into, np.linalg.inv(into)
+
+
+def relabellings(scheme: Scheme, priors: Priors) -> Indices:
+    """(way, name): the orders of the values that give one posterior density, as it stands first."""
+    found = [list(range(len(scheme.names)))]
+    if not isinstance(scheme, Photocycle):
+        return np.array(found)
+    for new in scheme.diagram.swaps():
+        renamed = {odds_name(state): odds_name(other) for state, other in new.items()}
+        for rate in scheme.rates:
+            moved = dataclasses.replace(rate, source=new[rate.source], target=new[rate.target])
+            renamed[rate.name] = moved.name
+        names = [renamed.get(name, name) for name in scheme.names]
+        if all(priors[a] == priors[b] for a, b in zip(names, scheme.names, strict=True)):
+            found.append([scheme.names.index(name) for name in names])
+    return np.array(found)
+
+
+def in_order(scheme: Scheme, ways: Indices, log_rate: Array) -> Array:
+    """Log rates (..., name), each set under the one of these relabellings that puts it in order."""
+    if len(ways) == 1 or not isinstance(scheme, Photocycle):
+        return log_rate
+    exits = -np.diagonal(scheme.flow, axis1=1, axis2=2)
+    leaving = np.exp(log_rate[..., ways[:, : len(exits)]]) @ exits
+    places = ways[np.argmin(np.log(leaving + 1e-300) @ np.arange(scheme.states), axis=-1)]
+    return np.take_along_axis(log_rate, places, -1)
+
+
+_SEGMENTS_IN_RISE = 2
+
+
+def segment_data(data: Mapping[str, Any], binned: BinnedCell) -> dict[str, Any]:
+    """From the data of a program whose pieces are of whole stretches."""
+    duration, stretch = data["duration"], data["piece_owner"] - 1
+    finest = binned.rise_s / _SEGMENTS_IN_RISE
+    count = 1 + np.ceil(np.log2(np.maximum(duration / finest, 1))).astype(int)
+    count[data["awake"] == 0] = data["W"] > 0
+    owner = np.repeat(np.arange(len(count)), count)
+    first = np.cumsum(count) - count
+    order = np.arange(len(owner)) - first[owner]
+    end = duration[owner] / 2.0 ** (count[owner] - 1 - order)
+    start = np.where(order == 0, 0, end / 2)
+
+    piece = np.repeat(np.arange(len(stretch)), count[stretch])
+    segment = first[stretch[piece]] + np.arange(len(piece)) - np.searchsorted(piece, piece)
+    # Each segment within reach costs a piece, and a sharp rise shows when the light came.
+    reach = min(binned.reach_s, abs(binned.latency_s) + 4 * (binned.rise_s + binned.step_s))
+    span = data["piece_span"][piece]
+    meets = (span[:, 0] - reach < end[segment]) & (span[:, 1] + reach > start[segment])
+    piece, segment, span = piece[meets], segment[meets], span[meets]
+    return {
+        # Only a long cycle swings enough to need the higher degree.
+        "D": 6 if data["states"] <= 6 else 8,
+        "G": len(owner),
+        "P": len(piece),
+        "reach": reach,
+        "segments": count,
+        "segment_length": end - start,
+        "piece_owner": segment + 1,
+        "piece_span": (span - start[segment, None]) / (end - start)[segment, None],
+        "bin_pieces": np.searchsorted(piece, data["bin_pieces"] - 1) + 1,
+    }

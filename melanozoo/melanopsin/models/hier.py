@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from melanozoo.melanopsin import declarations as shared
-from melanozoo.melanopsin.inference.exported import whole_hierarchy
 from melanozoo.melanopsin.inference.problem import KineticProblem, informed_rates
+from melanozoo.melanopsin.inference.sampling import whole_hierarchy
 from melanozoo.melanopsin.kinetics.rates import Scheme
+from melanozoo.melanopsin.models import base as shared
 from melanozoo.melanopsin.models.base import MelanopsinModel
 from melanozoo.melanopsin.recording.photocurrents import Photocurrents
 from melanozoo.melanopsin.results import plots

@@ -7,9 +7,9 @@ import dataclasses
 import numpy as np
 
 from melanozoo.errors import InputError
-from melanozoo.melanopsin import declarations as shared
 from melanozoo.melanopsin.inference.problem import KineticProblem, informed_rates
-from melanozoo.melanopsin.kinetics.spectra import DIRECTIONS, SpectralScheme
+from melanozoo.melanopsin.kinetics.rates import DIRECTIONS, SpectralScheme
+from melanozoo.melanopsin.models import base as shared
 from melanozoo.melanopsin.models.base import MelanopsinModel
 from melanozoo.melanopsin.recording.photocurrents import LONE_SPECIES, Photocurrents
 from melanozoo.melanopsin.results import plots

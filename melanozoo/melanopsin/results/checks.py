@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from melanozoo.melanopsin.recording.light import Stretches
-from melanozoo.melanopsin.results.samples import PlottedSamples
+from melanozoo.melanopsin.results.curves import PlottedSamples
 from melanozoo.model import Check, FittedModel
 from melanozoo.phrases import in_prose
 from melanozoo.stats.arrays import Array

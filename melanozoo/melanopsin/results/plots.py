@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from melanozoo.melanopsin.results import population_plots, trace_plots
+from melanozoo.melanopsin.results import rate_plots as population_plots
+from melanozoo.melanopsin.results import trace_plots
 from melanozoo.model import Plot
 
 PREDICTIVE = Plot(

@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from melanozoo.melanopsin.inference import pointwise
+from melanozoo.melanopsin.inference import surveyed_cell as pointwise
 from melanozoo.melanopsin.inference.problem import KineticProblem
 from melanozoo.melanopsin.inference.sampling import Draws
 from melanozoo.melanopsin.kinetics.derived import Arrays, by_kind, coordinates, derived
-from melanozoo.melanopsin.kinetics.ordering import in_order
-from melanozoo.melanopsin.kinetics.spectra import template_width
-from melanozoo.melanopsin.results import identifiability, samples, wording
+from melanozoo.melanopsin.kinetics.photocycle import in_order
+from melanozoo.melanopsin.kinetics.rates import template_width
+from melanozoo.melanopsin.results import curves as samples
+from melanozoo.melanopsin.results import wording
+from melanozoo.melanopsin.results import wording as identifiability
 from melanozoo.melanopsin.results.curves import CellDraws
 from melanozoo.model import Priors, Run, Variable, build_tree, label_draws
 from melanozoo.population.joint import Population

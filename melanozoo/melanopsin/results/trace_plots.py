@@ -11,8 +11,8 @@ from mizani.breaks import breaks_extended
 
 from melanozoo.melanopsin.predict import bands, new_cells
 from melanozoo.melanopsin.recording.light import Stretches, find_stretches
-from melanozoo.melanopsin.recording.sweeps import label_codes
-from melanozoo.melanopsin.results.samples import PlottedSamples
+from melanozoo.melanopsin.recording.photocurrents import label_codes
+from melanozoo.melanopsin.results.curves import PlottedSamples
 from melanozoo.model import FittedModel
 from melanozoo.report import theme
 from melanozoo.stats.arrays import Array, spread_over

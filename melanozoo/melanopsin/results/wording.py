@@ -1,17 +1,127 @@
-"""What a fit says of itself: its notes and its methods paragraph."""
+"""What a fit says: its findings, its notes and its methods paragraph."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
+import xarray as xr
 
 from melanozoo.melanopsin.inference.problem import KineticProblem, exercised
-from melanozoo.melanopsin.kinetics.pulse_response import standard_pulse
+from melanozoo.melanopsin.kinetics.derived import standard_pulse
+from melanozoo.melanopsin.kinetics.rates import lag_is_slower, switches_on_faster
 from melanozoo.melanopsin.recording.light import Stretches
 from melanozoo.melanopsin.recording.photocurrents import Photocurrents
 from melanozoo.melanopsin.results.curves import CellDraws
-from melanozoo.model import FittedModel
+from melanozoo.model import (
+    POSITIVE,
+    FittedModel,
+    Priors,
+    differs,
+    estimate,
+    ratio_sentence,
+    three_digits,
+)
 from melanozoo.phrases import counted, in_prose
 from melanozoo.population import convergence
+from melanozoo.stats.identifiability import CENTRAL_90, TANGLED_BEYOND, tangled_pairs, width_ratio
+
+_MOST_GROUPS = 3
+_SAGS_BELOW = 0.97
+_TELLING_LAG = 0.5  # of the rise's time constant
+
+
+def findings(fit: FittedModel) -> list[str]:
+    posterior = fit.posterior
+    pooled = "population_rate" in posterior
+    groups = fit.metadata["species" if pooled else "cells"]
+    sentences = []
+    if "peak_nm" in posterior:
+        on, off = (estimate(posterior["peak_nm"].sel(direction=way)) for way in ("on", "off"))
+        sentences.append(f"The action spectrum peaked at {on} for switching on, and {off} for off.")
+    sentences += [_response(fit, index, pooled) for index in range(min(len(groups), _MOST_GROUPS))]
+    sentences += _telling_lag(posterior)
+    if "species_ratio" in posterior and len(groups) > 1:
+        sentences += _differences(posterior["species_ratio"], fit.metadata["reference"])
+    elif "peak_nm" not in posterior:
+        sentences += _rates(fit, posterior["population_rate" if pooled else "rate"][:, :, 0])
+    if len(groups) > _MOST_GROUPS:
+        sentences.append(f"The table has the other {len(groups) - _MOST_GROUPS} groups.")
+    return sentences
+
+
+def measured_peak(fit: FittedModel) -> str:
+    """What stands when the kinetics do not."""
+    span, unit = np.array(fit.metadata["span"]), fit.unit("current") or "current units"
+    if fit.options["rescale"] != "none":
+        return ""
+    size = " to ".join(dict.fromkeys(map(three_digits, (span.min(), span.max()))))
+    return f"The measured size of the response, {size} {unit}, needs no model and may be quoted."
+
+
+def _response(fit: FittedModel, index: int, pooled: bool) -> str:
+    prefix, metadata = "population_" * pooled, fit.metadata
+    own = {
+        name: fit.posterior[prefix + name][:, :, index]
+        for name in ("peak", "steady_over_peak", "tau_on_s", "tau_off_s")
+        if prefix + name in fit.posterior
+    }
+    parts = [f"rose with a time constant of {_time(own['tau_on_s'])}"]
+    parts[0] += f" to {estimate(own['peak'])}" * (fit.options["rescale"] == "none")
+    if own["steady_over_peak"].median() < _SAGS_BELOW:
+        parts.append(f"sagged to {estimate(100 * own['steady_over_peak'], '%')} of that")
+    if "tau_off_s" in own:
+        parts.append(f"decayed in the dark with a time constant of {_time(own['tau_off_s'])}")
+    pulse_s = standard_pulse(Stretches.from_dataset(fit.group("constant_data"))).duration_s[0]
+    whose = "the current"
+    if pooled:
+        cells = counted(list(metadata["cell_species"]).count(index), "cell")
+        group = f"{metadata['species'][index]} " * (len(metadata["species"]) > 1)
+        whose = f"the typical {group}current ({cells})"
+    return f"Under a {pulse_s:.3g} s pulse, {whose} {in_prose(parts)}."
+
+
+def _telling_lag(posterior: xr.Dataset) -> list[str]:
+    """Where a reader would not find the quoted rise and peak in the recording."""
+    if "lag_s" not in posterior:
+        return []
+    lag_s = posterior["lag_s"].mean("cell")
+    if lag_s.median() < _TELLING_LAG * posterior["tau_on_s"].mean("cell").median():
+        return []
+    return [
+        f"That leaves out a lag of {_time(lag_s)}, which the fit puts down to the rig: the "
+        "recorded current rose more slowly, and any brief peak in it was lower."
+    ]
+
+
+def _rates(fit: FittedModel, rates: xr.DataArray) -> list[str]:
+    decided = [name for name in rates["transition"].values if name in fit.metadata["decided"]]
+    parts = [f"{name} {estimate(rates.sel(transition=name))}" for name in decided]
+    if not parts:
+        return ["The data decide no single rate: quote the time constants."]
+    return [f"The rates that the data decide are {in_prose(parts, most=8)}."]
+
+
+def _differences(ratio: xr.DataArray, reference: int) -> list[str]:
+    species = [str(name) for name in ratio["species"].values]
+    pairs = [
+        (s, str(t)) for s in species if s != species[reference] for t in ratio["transition"].values
+    ]
+    clear = [(s, t) for s, t in pairs if differs(ratio.sel(species=s, transition=t), 1)]
+    sentences = [
+        ratio_sentence(f"The rate {t}", s, species[reference], ratio.sel(species=s, transition=t))
+        for s, t in clear[:_MOST_GROUPS]
+    ]
+    if len(clear) > _MOST_GROUPS:
+        return [*sentences, f"In all, {len(clear)} rates differ: see species_ratio."]
+    if len(clear) < len(pairs):
+        other = "other " * bool(clear)
+        sentences.append(f"No {other}rate differed clearly from that in {species[reference]}.")
+    return sentences
+
+
+def _time(seconds: xr.DataArray) -> str:
+    return estimate(seconds, "s") if seconds.median() >= 0.1 else estimate(1e3 * seconds, "ms")
 
 
 def recording_notes(problem: KineticProblem, shown: int) -> list[str]:
@@ -174,3 +284,71 @@ def methods(fit: FittedModel, states: str = "", resting: str = "R") -> str:
             f"covariance, whose correlation matrix had an LKJ(2) prior."
         )
     return " ".join([*sentences, convergence.methods(fit)]).strip()
+
+
+_SHARE_OF_PRIOR_WIDTH = 0.45
+_WORTH_NAMING = 0.025  # of the posterior: enough to reach into a 95% interval
+
+
+def undecided(cells: CellDraws, priors: Priors) -> list[str]:
+    """The rates whose interval, in the median cell, the prior sets much of."""
+    draws = dict(zip(cells.scheme.names, np.moveaxis(cells.values, -1, 0), strict=True))
+    return [
+        name
+        for name in cells.scheme.reported
+        if width_ratio(draws[name], priors[name].quantile(CENTRAL_90, POSITIVE))
+        > _SHARE_OF_PRIOR_WIDTH
+    ]
+
+
+def notes(cells: CellDraws, labels: Sequence[str], loose: Sequence[str]) -> list[str]:
+    """`loose` has the `undecided` rates."""
+    return _mirror_notes(cells, labels) + _slow_lag_notes(cells, labels) + _open_rates(cells, loose)
+
+
+def _open_rates(cells: CellDraws, loose: Sequence[str]) -> list[str]:
+    """Judged on the posterior of the median cell."""
+    draws = dict(zip(cells.scheme.names, np.moveaxis(cells.values, -1, 0), strict=True))
+    found = []
+    if loose:
+        found.append(
+            f"The data say little of {in_prose(loose)}, or give only a bound on one side: "
+            "the prior sets much of the interval."
+        )
+    if pairs := tangled_pairs(draws | {"the gain": np.abs(cells.rig["gain"])}):
+        found.append(
+            f"This protocol can hardly tell {in_prose([f'{a} from {b}' for a, b in pairs])}: their "
+            f"posterior correlation is beyond {TANGLED_BEYOND}. A second pulse or a second "
+            "intensity would help."
+        )
+    return found
+
+
+def _slow_lag_notes(cells: CellDraws, labels: Sequence[str]) -> list[str]:
+    """Where the draws take the rise for the rig's, and not the opsin's."""
+    share = lag_is_slower(cells.scheme, cells.values, cells.rig["lag_s"]).mean(axis=0)
+    if not (whose := [c for c, own in zip(labels, share, strict=True) if own > _WORTH_NAMING]):
+        return []
+    return [
+        f"The rise of {in_prose(whose)} may be the rig's lag, after a faster switch-on (up to "
+        f"{share.max():.0%} of the draws). The intervals allow for that. If you know your rig's "
+        "lag, give it as a prior on lag_s."
+    ]
+
+
+def _mirror_notes(cells: CellDraws, labels: Sequence[str]) -> list[str]:
+    """Where the draws hold both solutions of three states."""
+    if not cells.scheme.has_mirror:
+        return []
+    share = switches_on_faster(cells.scheme, np.log(cells.values)).mean(axis=0)
+    if not (both := np.minimum(share, 1 - share) > _WORTH_NAMING).any():
+        return []
+    example = int(both.argmax())
+    whose = in_prose([label for label, has in zip(labels, both, strict=True) if has])
+    return [
+        f"Two sets of rates fit {whose}, and the "
+        f"intervals hold both: a fast switch-on with a slow step into E ({share[example]:.0%} "
+        f"of the draws of {labels[example]}), and the reverse. They give the same current "
+        "under one pulse from rest, and a mean may lie between them: quote the time constants "
+        "instead. Further pulses before the cell recovers part them."
+    ]

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from melanozoo.melanopsin.inference.cell import RIG_NAMES
+from melanozoo.melanopsin.inference.stan_data import RIG_NAMES
 from melanozoo.melanopsin.results.curves import CellDraws
 from tests.melanopsin.photocycle.support import RING, TWINS, response, written
 from tests.melanopsin.support import (

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 import melanozoo as mz
-from melanozoo.melanopsin.kinetics.ordering import in_order, relabellings
-from melanozoo.melanopsin.kinetics.photocycle import Photocycle
+from melanozoo.melanopsin.kinetics.photocycle import Photocycle, in_order, relabellings
 from melanozoo.melanopsin.kinetics.scheme_file import PRESETS, parse_diagram, scheme_text
 from melanozoo.model import lognormal
 from tests.melanopsin.photocycle.support import TWINS, written

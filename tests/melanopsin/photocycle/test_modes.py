@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from scipy.special import softmax
 
-from melanozoo.melanopsin.inference import modes as cell_modes
-from melanozoo.melanopsin.inference.cell import cell_problems
+from melanozoo.melanopsin.inference import surveyed_cell as cell_modes
+from melanozoo.melanopsin.inference.stan_data import cell_problems
 from melanozoo.model import Run
 from melanozoo.stats.laplace import optimise
 from melanozoo.stats.modes import distinct, with_exchanges
