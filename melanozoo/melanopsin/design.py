@@ -5,8 +5,6 @@ regression on those currents explains, through the rig's noise, is what the reco
 That needs no single best fit, so it values a protocol that parts two solutions.
 """
 
-from __future__ import annotations
-
 import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
@@ -17,16 +15,19 @@ import pandas as pd
 import plotnine as p9
 
 from melanozoo.errors import InputError, unknown_name
-from melanozoo.melanopsin.kinetics.derived import standard_pulse
+from melanozoo.melanopsin.kinetics.photocycle import Photocycle
+from melanozoo.melanopsin.kinetics.rates import Scheme, SpectralScheme
 from melanozoo.melanopsin.kinetics.scheme_file import parse_diagram
 from melanozoo.melanopsin.recording.light import Stretches, find_stretches
 from melanozoo.melanopsin.results.curves import CellDraws
+from melanozoo.melanopsin.results.metadata import KineticMetadata
+from melanozoo.melanopsin.results.rate_plots import short_numbers
 from melanozoo.melanopsin.simulate import Light
 from melanozoo.model import FittedModel, Proposal
 from melanozoo.options import Option, Options, choice, list_of, positive, text
 from melanozoo.phrases import counted, in_prose
 from melanozoo.report import theme
-from melanozoo.stats.arrays import Array
+from melanozoo.stats.arrays import Array, spread_over
 from melanozoo.stats.noise import ar1_mean_variance
 
 OPTIONS = (
@@ -100,16 +101,18 @@ class _Cell:
 def propose(fit: FittedModel, options: Options) -> Proposal:
     if fit.prior_only:
         raise InputError("A design needs a fit to data.", "Fit without --prior-only.")
-    labels, recorded = fit.metadata["cells"], Stretches.from_dataset(fit.group("constant_data"))
+    metadata, recorded = KineticMetadata.of(fit), Stretches.of(fit)
+    labels, scheme, brightest = metadata.cells, metadata.scheme, metadata.brightest or 1.0
     if (label := options["cell"] or labels[0]) not in labels:
         raise unknown_name("cell", label, labels)
-    cell, own = _cell(fit, labels.index(label)), recorded.cell == labels.index(label)
-    scheme, light = cell.draws.scheme, recorded.select(own)
+    index, every = labels.index(label), CellDraws.of(fit, _DRAWS)
+    at_rest = every.one(index, np.zeros((len(every.values), 1)))
+    cell = _Cell(at_rest, metadata.step_s[index], metadata.floor_sd[index])
     names = list(dict.fromkeys(options["rates"] or scheme.transitions))
-    _require_fitted(fit, names, scheme.transitions)
-    log_rate = np.log(cell.draws.values[:, 0, [scheme.names.index(name) for name in names]])
+    _require_fitted(scheme, names)
+    log_rate = np.log(at_rest.values[:, 0, scheme.places(names)])
 
-    first = _first_sweep(light)
+    first = _first_sweep(recorded.select(recorded.cell == index))
     first_s = sum(part.duration_s for part in first)
     budget_s = options["budget_s"] or first_s
     if budget_s < _FEWEST_SAMPLES * cell.step_s:
@@ -117,24 +120,23 @@ def propose(fit: FittedModel, options: Options) -> Proposal:
             f"A budget of {budget_s:g} s holds under {_FEWEST_SAMPLES} of this cell's samples.",
             f"Give budget_s={_FEWEST_SAMPLES * cell.step_s:.3g} or more.",
         )
-    near_nm = fit.posterior["peak_nm"][..., 0].median() if "peak_nm" in fit.posterior else 0
-    nm = standard_pulse(recorded, float(near_nm)).wavelength_nm[0]
-    levels, green = _at_hand(fit, recorded, options)
+    near_nm = fit.posterior["peak_nm"][..., 0].median() if isinstance(scheme, SpectralScheme) else 0
+    nm = recorded.standard_pulse(float(near_nm)).wavelength_nm[0]
+    levels, green = _intensities(recorded, brightest, options), _has_green(scheme, options)
     sweeps = list(_candidates(budget_s, cell.step_s, levels, green, nm))
     after = np.array([cell.log_sd_after(sweep, log_rate) for sweep in sweeps])
     best = int(np.log(after).sum(axis=1).argmin())
 
     again = cell.log_sd_after(_within(first, budget_s), log_rate, max(1, budget_s / first_s))
     intervals = _intervals(names, log_rate, {"repeated": again, "designed": after[best]})
-    brightest = fit.metadata["brightest"]
     protocol = cell.rows(sweeps[best]).round({"time_s": 9})
-    protocol["intensity"] *= brightest or 1.0
+    protocol["intensity"] *= brightest
     idle = ["green"] * (not protocol["green"].any()) + ["wavelength_nm"] * (not nm)
-    idle += ["intensity"] * (brightest is None and levels == [1.0])
+    idle += ["intensity"] * (metadata.brightest is None and levels == [1.0])
     whose = f" for cell {label}" * (len(labels) > 1)
     verdict = (
         f"Of {len(sweeps)} protocols of {budget_s:.3g} s{whose}, the best is, from rest: "
-        f"{_in_words(sweeps[best], brightest or 1.0, 'intensity' not in idle)}. It should leave "
+        f"{_in_words(sweeps[best], brightest, 'intensity' not in idle)}. It should leave "
         f"the interval{'s' * (len(names) > 1)} of {in_prose(names, 4)} at "
         f"{_share(after[best], log_rate):.0%} of today's width or less, on a log scale, against "
         f"{_share(again, log_rate):.0%} for the first sweep over again."
@@ -142,40 +144,27 @@ def propose(fit: FittedModel, options: Options) -> Proposal:
     return Proposal(protocol.drop(columns=idle), intervals, verdict, _plot(intervals))
 
 
-def _require_fitted(fit: FittedModel, names: list[str], fitted: list[str]) -> None:
-    if not (unknown := [name for name in names if name not in fitted]):
+def _require_fitted(scheme: Scheme, names: list[str]) -> None:
+    if not (unknown := [name for name in names if name not in scheme.transitions]):
         return
-    if written := fit.metadata.get("scheme_text"):
-        dark = [rate.name for rate in parse_diagram(written).rates if rate.light == "dark"]
+    if isinstance(scheme, Photocycle):
+        dark = [rate.name for rate in parse_diagram(scheme.text).rates if rate.light == "dark"]
         mend = "dark_steps=all" * (unknown[0] in dark)
     else:
-        mend = "e_steps=blue" * (unknown[0] == "dark_from_e" and "e_steps" in fit.options)
+        is_tristate = scheme.program == "melanopsin_tristate"
+        mend = "e_steps=blue" * (is_tristate and unknown[0] == "dark_from_e")
     if not mend:
-        raise unknown_name("rate", unknown[0], fitted)
+        raise unknown_name("rate", unknown[0], scheme.transitions)
     raise InputError(
         f"{unknown[0]} was left out of this fit, since its protocol could not show it.",
         f"To design for it, fit again with --set {mend}.",
     )
 
 
-def _cell(fit: FittedModel, index: int) -> _Cell:
-    every = CellDraws.from_posterior(fit.posterior, fit.metadata, _DRAWS)
-    rig = {name: draws[:, [index]] for name, draws in every.rig.items()}
-    draws = CellDraws(every.scheme, every.values[:, [index]], rig, np.zeros((len(every), 1)))
-    floor_sd = fit.metadata["floor_sd"][index] if "floor_sd" in fit.metadata else 0.0
-    return _Cell(draws, fit.metadata["step_s"][index], floor_sd)
-
-
 def _first_sweep(light: Stretches) -> Sweep:
-    first = light.select((light.sweep == light.sweep[0]) & (light.duration_s > 0))
-    columns = (
-        first.duration_s,
-        first.blue * 1,
-        first.green * 1,
-        first.wavelength_nm,
-        first.intensity,
-    )
-    return tuple(itertools.starmap(Light, zip(*columns, strict=True)))
+    own = light.select((light.sweep == light.sweep[0]) & (light.duration_s > 0))
+    columns = own.duration_s, own.blue * 1, own.green * 1, own.wavelength_nm, own.intensity
+    return tuple(map(Light, *columns))
 
 
 def _within(sweep: Sweep, budget_s: float) -> Sweep:
@@ -187,28 +176,30 @@ def _within(sweep: Sweep, budget_s: float) -> Sweep:
     )
 
 
-def _at_hand(fit: FittedModel, light: Stretches, options: Options) -> tuple[list[float], bool]:
-    """The intensities, as shares of the brightest that was fitted; and whether there is green."""
-    fitted_green = any(name.startswith("green") for name in fit.metadata["names"])
-    lights = options["lights"] or ["blue", *["green"] * fitted_green]
+def _has_green(scheme: Scheme, options: Options) -> bool:
+    lights = options["lights"] or ["blue", *["green"] * scheme.has_green]
     if "blue" not in lights:
         raise InputError("Without blue light nothing switches the opsin on.", "Add blue to lights.")
-    if "green" in lights and not fitted_green:
+    if "green" in lights and not scheme.has_green:
         raise InputError(
             "This fit has no rate for green light, so its effect cannot be foreseen.",
             "Use --set lights=blue.",
         )
+    return "green" in lights
+
+
+def _intensities(light: Stretches, brightest: float, options: Options) -> list[float]:
+    """Those to try, as shares of the brightest that was fitted."""
     levels = np.unique(light.intensity[light.blue])
     if options["intensities"]:
-        levels = np.unique(options["intensities"]) / (fit.metadata["brightest"] or 1.0)
+        levels = np.unique(options["intensities"]) / brightest
         if levels[-1] > 4:
             raise InputError(
                 f"The intensity {max(options['intensities']):g} is over 4 times the brightest "
                 "that was fitted.",
                 "Give intensities in the file's unit, or as multiples of its light if it has none.",
             )
-    places = np.linspace(0, len(levels) - 1, min(len(levels), _MOST_INTENSITIES)).round()
-    return levels[places.astype(int)].tolist(), "green" in lights
+    return levels[spread_over(len(levels), _MOST_INTENSITIES)].tolist()
 
 
 def _candidates(
@@ -226,25 +217,19 @@ def _candidates(
         parts.append((budget - sum(part[0] for part in parts), 0, 0))
         if parts[-1][0] >= _LEAST_TAIL * budget and (level, *parts) not in seen:
             seen.add((level, *parts))
-            yield tuple(
-                Light(samples * step_s, blue, other, nm, level) for samples, blue, other in parts
-            )
+            yield tuple(Light(size * step_s, blue, other, nm, level) for size, blue, other in parts)
 
 
 def _intervals(names: list[str], log_rate: Array, after: dict[str, Array]) -> pd.DataFrame:
     """Those to come are today's, shrunk about the median; the recording will also move them."""
     now, median = np.quantile(log_rate, [0.025, 0.975], axis=0), np.median(log_rate, axis=0)
     sd_now = log_rate.std(axis=0, ddof=1)
-    ends = {"now": now} | {
-        when: median + (now - median) * sd / sd_now for when, sd in after.items()
-    }
-    return pd.concat(
-        [
-            pd.DataFrame({"rate": names, "when": when, "q2.5": np.exp(low), "q97.5": np.exp(high)})
-            for when, (low, high) in ends.items()
-        ],
-        ignore_index=True,
-    )
+    ends = {when: median + (now - median) * sd / sd_now for when, sd in after.items()}
+    tables = [
+        pd.DataFrame({"rate": names, "when": when, "q2.5": np.exp(low), "q97.5": np.exp(high)})
+        for when, (low, high) in ({"now": now} | ends).items()
+    ]
+    return pd.concat(tables, ignore_index=True)
 
 
 def _share(sd: Array, log_rate: Array) -> float:
@@ -257,29 +242,25 @@ def _in_words(sweep: Sweep, brightest: float, with_intensity: bool) -> str:
     words = f"{counted(len(places), 'blue pulse')} of {pulse.duration_s:.3g} s"
     words += f" at intensity {pulse.intensity * brightest:.3g}" * with_intensity
     if len(places) > 1:
-        words += (
-            f", {sum(light.duration_s for light in sweep[places[0] + 1 : places[1]]):.3g} s apart"
-        )
-    if greens := [light for light in sweep if light.green]:
-        words += (
-            f", with {greens[0].duration_s:.3g} s of green {'between' if places[1:] else 'later'}"
-        )
+        gap_s = sum(light.duration_s for light in sweep[places[0] + 1 : places[1]])
+        words += f", {gap_s:.3g} s apart"
+    if greens := [light.duration_s for light in sweep if light.green]:
+        words += f", with {greens[0]:.3g} s of green {'between' if places[1:] else 'later'}"
     return words
 
 
 def _plot(intervals: pd.DataFrame) -> p9.ggplot:
     labels = {"designed": "After this protocol", "repeated": "After a repeat", "now": "Now"}
-    frame = intervals.rename(columns={"q2.5": "low", "q97.5": "high"}).assign(
+    frame = intervals.assign(
         when=pd.Categorical(intervals["when"].map(labels), list(labels.values())),
         rate=pd.Categorical(intervals["rate"], intervals["rate"].unique()),
     )
-    count = frame["rate"].nunique()
     return (
-        p9.ggplot(frame, p9.aes("low", "when", xend="high", yend="when", colour="when"))
+        p9.ggplot(frame, p9.aes("q2.5", "when", xend="q97.5", yend="when", colour="when"))
         + p9.geom_segment(size=2.5)
         + p9.facet_wrap("rate", ncol=3, scales="free_x")
-        + p9.scale_x_log10(breaks=theme.log_breaks, labels=lambda at: [f"{x:,.6g}" for x in at])
+        + p9.scale_x_log10(breaks=theme.log_breaks, labels=short_numbers)
         + p9.scale_colour_manual([theme.FIT, theme.GREY, theme.INK], guide=None)
         + p9.labs(x="Expected 95% interval of the rate (1/s)", y="")
-        + theme.theme(theme.grid_height(count, 3, 1.3))
+        + theme.theme(theme.grid_height(frame["rate"].nunique(), 3, 1.3))
     )

@@ -1,7 +1,5 @@
 """Simulated photocurrents, by matrix exponentials that share nothing with the likelihood."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -18,6 +16,9 @@ from melanozoo.options import Option, Options, between, integer, non_negative, n
 from melanozoo.stats.arrays import Array
 
 MAX_ROWS = 50_000_000
+_IN_PULSE = {"fast": 40.0, "": 6.0, "slow": 0.5}  # relaxations
+_UNEVEN = (1.0, 1.5, 0.6, 0.4, 0.8, 0.25, 0.7)  # so that the rates of one pace differ
+_CONDUCTANCE = 0.25
 
 Values = Mapping[str, float]
 
@@ -40,8 +41,12 @@ class Network:
     conductance: Array
 
 
+def _chain(on: float, off: float, to_e: float = 0.0, from_e: float = 0.0) -> Network:
+    return Network(np.array([[0, on, 0], [off, 0, to_e], [0, from_e, 0]]), np.array([0, 1, 0]))
+
+
 PROTOCOL = (Light(10), Light(20, blue=1), Light(40), Light(20, green=1), Light(30))
-StepRates = Callable[[Values, Light], Sequence[float] | Network]
+StepRates = Callable[[Values, Light], Network]
 
 
 def simulation_options(cells: int, rates: Values) -> list[Option]:
@@ -81,23 +86,24 @@ def simulation_options(cells: int, rates: Values) -> list[Option]:
     ]
 
 
-def switched_rates(rate: Values, light: Light) -> list[float]:
-    """R to M, M to R, M to E and E to M, from rates named as in `blue_on`."""
+def switched_rates(rate: Values, light: Light) -> Network:
+    """R, M and E, from rates named as in `blue_on`."""
     lights = ["blue"] * light.blue + ["green"] * light.green + ["dark"]
-    return [
+    rates = (
         next((rate[f"{on}_{step}"] for on in lights if f"{on}_{step}" in rate), 0.0)
         for step in ("on", "off", "to_e", "from_e")
-    ]
+    )
+    return _chain(*rates)
 
 
-def tuned_rates(true: Values, light: Light) -> list[float]:
-    """The same under Gaussian spectra, with E closed."""
+def tuned_rates(true: Values, light: Light) -> Network:
+    """R and M under Gaussian spectra."""
     rates = []
     for step in ("on", "off"):
         distance = (light.wavelength_nm - true[f"peak_{step}_nm"]) / true[f"width_{step}_nm"]
         added = light.blue * true[f"light_{step}"] * np.exp(-(distance**2) / 2)
         rates.append(true[f"dark_{step}"] + added)
-    return [*rates, 0.0, 0.0]
+    return _chain(*rates)
 
 
 def active_trace(
@@ -111,11 +117,11 @@ def active_trace(
     """M, after any lag, at each sample of a sweep from rest; and its place in the protocol."""
     ends = np.rint(np.cumsum([light.duration_s for light in protocol]) / step_s).astype(int)
     switches = np.r_[0, ends[:-1] + shift_s / step_s, ends[-1]].clip(0, ends[-1])  # in steps
-    size = len(_network(step_rates(values, protocol[0])).rates) + 1  # with the lagged M
+    size = len(step_rates(values, protocol[0]).rates) + 1  # with the lagged M
     state, parts, woken = np.eye(1, size), [], False
     for light, start, end in zip(protocol, switches[:-1], switches[1:], strict=True):
         woken = woken or bool(light.blue or light.green)
-        network, generator = _network(step_rates(values, light)), np.zeros((size, size))
+        network, generator = step_rates(values, light), np.zeros((size, size))
         generator[:-1, :-1] = woken * step_s * (network.rates - np.diag(network.rates.sum(axis=1)))
         generator[:, -1] = np.append(network.conductance, -1) * (step_s / lag_s if lag_s else 0)
         count = math.ceil(end) - math.ceil(start)
@@ -125,13 +131,6 @@ def active_trace(
         parts.append(states[:count, -1] if lag_s else states[:count, :-1] @ network.conductance)
         state = state @ linalg.expm(generator * (end - start))
     return np.concatenate(parts), np.repeat(np.arange(len(protocol)), np.diff(ends, prepend=0))
-
-
-def _network(rates: Sequence[float] | Network) -> Network:
-    if isinstance(rates, Network):
-        return rates
-    on, off, to_e, from_e = rates
-    return Network(np.array([[0, on, 0], [off, 0, to_e], [0, from_e, 0]]), np.array([0, 1, 0]))
 
 
 def _artefacts(rng: np.random.Generator, count: int, options: Options) -> Array:
@@ -182,7 +181,7 @@ def simulate_cells(
     rig = rng.spawn(1)[0]  # a stream of its own, so that the faults change nothing else
     leak, rundown = rig.normal(0, options["leak"], count), rig.uniform(0, options["rundown"], count)
 
-    frames = []
+    frames, decimals = [], max(0, math.ceil(2 - np.log10(options["sigma"])))
     for index, cell in enumerate(cells):
         values = {**typical[species[index]], **dict(zip(transitions, rates[index], strict=True))}
         done_s = 0.0
@@ -200,7 +199,7 @@ def simulate_cells(
                 "species": species[index],
                 "sweep": str(sweep),
                 "time_s": np.round(np.arange(len(active)) * step_s, 9),
-                "current": _rounded(baseline[index] - gain[index] * seen + noise, options["sigma"]),
+                "current": np.round(baseline[index] - gain[index] * seen + noise, decimals),
             }
             for column in ("blue", "green", "wavelength_nm", "intensity"):
                 frame[column] = np.array([getattr(light, column) for light in protocol])[place]
@@ -209,18 +208,11 @@ def simulate_cells(
     idle = [name for name in ("green", "wavelength_nm") if not table[name].any()]
     idle += ["intensity"] * bool((table["intensity"] == 1).all())
     idle += ["species"] * (len(names) == 1) + ["sweep"] * (len(sweeps) == 1)
-    truth = xr.Dataset(
-        {
-            "rate": (("cell", "transition"), rates),
-            "gain": ("cell", gain),
-            "baseline": ("cell", baseline),
-            "leak": ("cell", leak * gain),
-            "rundown": ("cell", rundown),
-            "lag_s": ("cell", np.full(count, options["lag_s"])),
-            "sigma": ("cell", np.full(count, options["sigma"])),
-        },
-        coords={"cell": cells, "transition": transitions},
-    )
+    terms = {"gain": gain, "baseline": baseline, "leak": leak * gain, "rundown": rundown}
+    terms |= {name: np.full(count, options[name]) for name in ("lag_s", "sigma")}
+    truth = xr.Dataset(coords={"cell": cells, "transition": transitions})
+    truth["rate"] = (("cell", "transition"), rates)
+    truth.update({name: ("cell", values) for name, values in terms.items()})
     if count > 1:
         truth.coords["species"] = names if len(names) > 1 else ["all"]
         truth["population_rate"] = (("species", "transition"), centre)
@@ -228,30 +220,19 @@ def simulate_cells(
     return Simulation(table.drop(columns=idle), truth)
 
 
-def _rounded(current: Array, sigma: float) -> Array:
-    return np.round(current, max(0, int(np.ceil(2 - np.log10(sigma)))))
+def _scheme_rates(diagram: Diagram, half: float | None) -> StepRates:
+    """Rates are named as in a fit. They saturate at `half`, with a Hill exponent of 1."""
+    conductance = np.zeros(len(diagram.states))
+    conductance[diagram.open] = _CONDUCTANCE
+    conductance[diagram.open[0]] = 1
 
-
-_IN_PULSE = {"fast": 40.0, "": 6.0, "slow": 0.5}  # relaxations
-_UNEVEN = (1.0, 1.5, 0.6, 0.4, 0.8, 0.25, 0.7)  # so that the rates of one pace differ
-_CONDUCTANCE = 0.25
-
-
-def network_of(diagram: Diagram, coefficients: Mapping[str, float]) -> StepRates:
-    """Rates and coefficients are named as in a fit; one that is missing has no effect."""
-
-    def network(given: Mapping[str, float], light: Light) -> Network:
-        value, index = {**coefficients, **given}, diagram.states.index
+    def network(value: Values, light: Light) -> Network:
+        index = diagram.states.index
+        share = (1 + half) / (1 + half / light.intensity) if half else light.intensity
         rates = np.zeros((len(diagram.states),) * 2)
         for rate in diagram.rates:
-            share, hill = light.intensity, value.get(f"hill_{rate.hill}", 1.0)
-            if half := value.get("half_intensity"):
-                share = (1 + half**hill) / (1 + (half / share) ** hill)
             on = 1.0 if rate.light == "dark" else getattr(light, rate.light) * share
-            rates[index(rate.source), index(rate.target)] += on * value.get(rate.name, 0.0)
-        odds = np.array([value.get(f"conductance_odds_{state}", 0.0) for state in diagram.states])
-        conductance = odds / (1 + odds)
-        conductance[index(diagram.conducting[0])] = 1
+            rates[index(rate.source), index(rate.target)] += on * value[rate.name]
         return Network(rates, conductance)
 
     return network
@@ -266,12 +247,10 @@ def simulate_scheme(rng: np.random.Generator, options: Options) -> Simulation:
         else rate.pace
         for rate, uneven in zip(diagram.rates, np.resize(_UNEVEN, len(diagram.rates)), strict=True)
     }
-    odds = _CONDUCTANCE / (1 - _CONDUCTANCE)
-    coefficients = {f"conductance_odds_{state}": odds for state in diagram.conducting[1:]}
-    coefficients["half_intensity"] = options["half_intensity"]
     has_green, sweeps = any(rate.light == "green" for rate in diagram.rates), []
     for level in np.divide(levels, max(levels)):
         pulse = [Light(pulse_s, blue=1, intensity=level), Light(pulse_s)]
         pulse += [Light(pulse_s / 2, green=1, intensity=level), Light(pulse_s / 2)] * has_green
         sweeps.append([Light(pulse_s / 3), *pulse * options["pulses"]])
-    return simulate_cells(rng, options, {"all": rates}, sweeps, network_of(diagram, coefficients))
+    step_rates = _scheme_rates(diagram, options["half_intensity"])
+    return simulate_cells(rng, options, {"all": rates}, sweeps, step_rates)

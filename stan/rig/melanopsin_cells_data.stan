@@ -12,7 +12,7 @@ array[C, max(B)] matrix[M, M] rotation;
 array[C, max(B) + 1] int block_edge;
 array[C] matrix[max(N) + max(H), 4] spectrum;
 array[C] matrix[max(H), 2] scatter;
-int<lower=0, upper=1> has_gain, has_faults, has_shift, has_rho, has_initial_mode, prior_only;
+int<lower=0, upper=1> has_gain, has_faults, has_shift, has_initial_mode, prior_only;
 array[C] vector[4] prior_gain, prior_baseline, prior_leak, prior_rundown, prior_lag_s;
 array[C] vector[4] prior_light_shift_s, prior_sigma, prior_rho, prior_drift_sd, prior_initial;
 array[C] vector[4] prior_initial_concentration;

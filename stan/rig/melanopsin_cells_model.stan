@@ -3,7 +3,7 @@ vector[has_gain] baseline = span[c] * baseline_in_spans[c]';
 vector[has_faults] leak = span[c] * leak_in_spans[c]';
 vector[has_shift] light_shift_s = reach[c] * shift_in_reaches[c]';
 vector[has_faults] lag_s = lag_of(raw_lag[c]', rise_s[c]);
-vector[has_rho] rho = rho_of(raw_rho[c]', rho_limit[c]);
+vector[has_faults] rho = rho_of(raw_rho[c]', rho_limit[c]);
 vector[N[c]] active = through_rig(opsin, lag_s, light_shift_s, reach[c],
                                   head(duration[c], S[c]), opening[c], piece_owner[c, 1 : P[c]],
                                   piece_span[c][1 : P[c]], bin_pieces[c, 1 : N[c] + 1]);

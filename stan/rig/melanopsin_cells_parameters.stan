@@ -7,6 +7,6 @@ matrix[C, has_gain] baseline_in_spans;
 matrix[C, has_faults] leak_in_spans, rundown, raw_lag;
 matrix[C, has_shift] shift_in_reaches;
 vector<lower=0>[C] sigma;
-matrix[C, has_rho] raw_rho;
+matrix[C, has_faults] raw_rho;
 matrix<lower=rep_matrix(to_vector(least_drift), has_faults),
        upper=rep_matrix(to_vector(drift_limit), has_faults)>[C, has_faults] drift_sd;

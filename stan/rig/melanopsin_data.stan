@@ -13,7 +13,7 @@ matrix[N + H, 4] spectrum;
 matrix[H, 2] scatter;
 real floor_sd, least_drift, drift_limit, rho_limit;
 // A term that is switched off has size 0. W counts the sweeps that start at an unknown M.
-int<lower=0, upper=1> has_gain, has_faults, has_shift, has_rho, has_initial_mode;
+int<lower=0, upper=1> has_gain, has_faults, has_shift, has_initial_mode;
 int<lower=0> W;
 vector[4] prior_gain, prior_baseline, prior_leak, prior_rundown, prior_lag_s, prior_light_shift_s;
 vector[4] prior_sigma, prior_rho, prior_drift_sd, prior_initial, prior_initial_concentration;

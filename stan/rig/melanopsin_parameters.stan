@@ -8,5 +8,5 @@ vector[has_faults] rundown, raw_lag;
 // The data see the sum of the lag and the light's shift.
 vector<offset=-sum(lag_of(raw_lag, rise_s)), multiplier=reach>[has_shift] light_shift_s;
 real<lower=0> sigma;
-vector[has_rho] raw_rho;
+vector[has_faults] raw_rho;
 vector<lower=least_drift, upper=drift_limit>[has_faults] drift_sd;

@@ -62,12 +62,13 @@ def test_independent_noise_is_caught_on_correlated_noise():
     cell = mz.simulate("melanopsin-single", rho=0.8, **CLEAN)
     slow = checks(quick_fit("single", cell, noise="independent", **BRIEF))["slow_noise"]
     assert not slow.passed
-    assert "noise=ar1" in slow.advice
+    assert "noise=drift" in slow.advice
 
 
 def test_a_band_that_is_too_narrow_is_caught():
     priors = {"sigma": "normal(10, 0.05)"}
-    fit = quick_fit("single", mz.simulate("melanopsin-single"), priors=priors, noise="ar1", **BRIEF)
+    cell = mz.simulate("melanopsin-single")
+    fit = quick_fit("single", cell, priors=priors, noise="independent", **BRIEF)
     assert not checks(fit)["coverage"].passed
 
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import melanozoo as mz
-from melanozoo.melanopsin.results import curves as tree
+from melanozoo.melanopsin.results import posterior
 from melanozoo.melanopsin.results.wording import findings
 from melanozoo.melanopsin.simulate import ar1_noise
 from tests.melanopsin.support import (
@@ -174,8 +174,8 @@ def test_each_block_is_the_gaussian_conditional_on_all_the_rest():
 
 
 def test_a_long_file_is_fitted_whole_and_stored_thinned(monkeypatch):
-    monkeypatch.setattr(tree, "MOST_STORED", 5_000)
-    monkeypatch.setattr(tree, "MOST_SHOWN", 2_000)
+    monkeypatch.setattr(posterior, "MOST_STORED", 5_000)
+    monkeypatch.setattr(posterior, "MOST_SHOWN", 2_000)
     cell = mz.simulate("melanopsin-single", sample_rate_hz=400, rho=0.8, blips=0)
     fit = quick_fit("single", cell)
     assert fit.group("observed_data").sizes["sample"] <= 2_001

@@ -4,8 +4,8 @@ import stanli
 from scipy import linalg, special
 
 from melanozoo.locations import shipped
-from melanozoo.melanopsin.kinetics.derived import measures, paper_quantities, standard_pulse
-from melanozoo.melanopsin.kinetics.rates import Scheme, govardovskii_tuning, template_width
+from melanozoo.melanopsin.kinetics.derived import measures, paper_quantities, template_width
+from melanozoo.melanopsin.kinetics.rates import Scheme, govardovskii_tuning
 from melanozoo.melanopsin.kinetics.relaxations import three_states, two_states
 from melanozoo.melanopsin.recording.light import find_stretches
 from tests.melanopsin.support import stepped_active, sweep_frame
@@ -76,7 +76,7 @@ def test_what_physiologists_quote_can_be_read_off_the_trace(of_e):
     frame = sweep_frame([(2000, 1), (2000, 0)], 5e-5)
     trace = stepped_active(frame, rates)
     sweep = np.zeros(len(frame), int)
-    pulse = standard_pulse(find_stretches(frame, sweep, sweep[:1], 1.0, True, "test")[0])
+    pulse = find_stretches(frame, sweep, sweep[:1], 1.0, True, "test")[0].standard_pulse()
     found = measures(Scheme(tuple(rates), 2 + bool(of_e)), np.array([[*rates.values()]]), pulse)
     assert {name: x.item() for name, x in found.items()} == pytest.approx(
         {

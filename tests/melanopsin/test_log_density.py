@@ -15,11 +15,11 @@ PAPER = {"noise": "independent", "rescale": "percentile", "initial": "free", "li
 CASES = [
     ("single", 1, {}),
     ("single", 1, PAPER),
-    ("single", 1, {"noise": "ar1", "polarity": "inward"}),
+    ("single", 1, {"noise": "independent", "polarity": "inward"}),
     ("hier", 1, {"initial": "free"}),
     ("hier", 3, {}),
     ("hier", 3, PAPER),
-    ("hier", 3, {"noise": "ar1_per_cell"}),
+    ("hier", 3, {"noise": "independent"}),
     ("tristate", 1, {}),
     ("tristate", 1, {"e_steps": "constant", "initial": "free"}),
     ("tristate", 3, {"e_steps": "all"}),
@@ -99,7 +99,7 @@ def test_a_term_that_is_switched_off_is_not_sampled():
     assert density.parameters == {"log_rate", "initial", "sigma"}
 
 
-@pytest.mark.parametrize("noise", ["drift", "ar1", "independent"])
+@pytest.mark.parametrize("noise", ["drift", "independent"])
 def test_every_choice_of_terms_has_a_density(noise):
     frame = support.awkward_recording(np.random.default_rng(1), 1)
     choices = ("none", "percentile"), ("rest", "free"), ("auto", "rows")
@@ -195,7 +195,7 @@ def test_the_whole_hierarchys_density_is_prior_times_likelihood_times_jacobian(o
     frame = support.awkward_recording(np.random.default_rng(7), 3)
     model, problem, priors = with_priors("hier", frame, options)
     whole, binned = model.stan_problem(problem, priors, Run(1, 1, 1, 1)), problem.recording.binned
-    data = whole.data | {"floor_sd": 0.01 * problem.recording.span}
+    data = whole.data | {"floor_sd": 0.01 * np.array([cell.span for cell in binned])}
     density, first_starts = Density(whole.program, data), np.cumsum([0, *data["W"]])
 
     def cells(values):

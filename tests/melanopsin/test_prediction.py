@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import melanozoo as mz
-from melanozoo.melanopsin.predict import new_cells
+from melanozoo.melanopsin.results.curves import new_cells
 from tests.melanopsin.support import quick_fit, stepped_active, sweep_frame
 
 TRAIN = sweep_frame([(5, 0, 0), *[(3, 1, 0), (12, 0, 0), (4, 0, 1)] * 3], 0.5)

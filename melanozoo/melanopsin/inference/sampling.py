@@ -1,6 +1,4 @@
-"""From a problem to draws: of a lone cell, or of a population in two stages."""
-
-from __future__ import annotations
+"""From a problem to draws, or to an export: of a lone cell, or of a population."""
 
 import dataclasses
 import functools
@@ -11,25 +9,26 @@ import numpy as np
 import xarray as xr
 
 from melanozoo.engines import sample_posterior
-from melanozoo.melanopsin.inference.problem import KineticProblem, spread_slot
+from melanozoo.melanopsin.inference.problem import KineticProblem
 from melanozoo.melanopsin.inference.stan_data import Values, cell_problems, stan_data, start_at
-from melanozoo.melanopsin.inference.surveyed_cell import SurveyedCell, bins_in_unit, survey
-from melanozoo.melanopsin.kinetics.derived import standard_pulse
+from melanozoo.melanopsin.inference.surveyed_cell import SurveyedCell, survey
+from melanozoo.melanopsin.kinetics.rates import SpectralScheme, locate
 from melanozoo.model import Priors, Run, Stages, StanProblem
 from melanozoo.population.cell import CellResults
 from melanozoo.population.convergence import CellMixing
 from melanozoo.population.hierarchy import Hierarchy
-from melanozoo.population.interim import Pilot
 from melanozoo.population.joint import Population
 from melanozoo.population.spreading import CellWorkers
 from melanozoo.population.stages import both_stages, fit_population, sample_prior
 from melanozoo.stats.arrays import Array
 
 _SURVEY_SHARE = 0.15
+_BINS_IN_UNIT, _UNITS_IN_ALL, _MOST_BINS_IN_UNIT = 2, 400, 8
+_HIERARCHY_ACCEPT = 0.95  # a rate that the cells hardly inform forms a funnel with its sd
 
 
 @dataclass(frozen=True)
-class Draws:
+class Sampled:
     cells: Sequence[SurveyedCell]
     stats: xr.Dataset
     reported: Mapping[str, Array]
@@ -40,64 +39,60 @@ class Draws:
     mixing: CellMixing | None = None
 
 
-def sample(problem: KineticProblem, priors: Priors, run: Run) -> Draws:
+def sample(problem: KineticProblem, priors: Priors, run: Run) -> Sampled:
     with CellWorkers(problem.recording.cells, run) as workers:
         cells = surveyed_cells(problem, priors, workers, run.stage(0, _SURVEY_SHARE))
         rest = run.stage(_SURVEY_SHARE, 1 - _SURVEY_SHARE)
         if not problem.pooled:
             draws = sample_posterior(cells[0].problem(cells[0].cell.value_priors, run), rest)
             own = cells[0].results(draws.variables)
-            return Draws(cells, draws.stats, own.reported, own.carried, own.averaged)
-        hierarchy = hierarchy_of(problem, priors)
+            return Sampled(cells, draws.stats, own.reported, own.carried, own.averaged)
+        hierarchy = _hierarchy(problem, priors)
         if run.prior_only:
             return _from_the_prior(hierarchy, cells, workers, rest)
-        joint = fit_population(hierarchy, cells, pilots_of(cells), workers, rest)
+        pilots = [cell.survey.pilot for cell in cells if cell.survey.pilot]
+        joint = fit_population(hierarchy, cells, pilots, workers, rest)
     reported, carried = joint.of_cells("reported"), joint.of_cells("carried")
     mixing = CellMixing.of(joint, hierarchy)
-    return Draws(cells, joint.stats, reported, carried, joint.averaged, joint.population, mixing)
+    return Sampled(cells, joint.stats, reported, carried, joint.averaged, joint.population, mixing)
 
 
-def hierarchy_of(problem: KineticProblem, priors: Priors) -> Hierarchy:
+def _hierarchy(problem: KineticProblem, priors: Priors) -> Hierarchy:
     names, recording = problem.scheme.names, problem.recording
-    of_means, of_sds = zip(*((priors[n], priors[spread_slot(n)]) for n in names), strict=True)
+    of_means, of_sds = zip(*((priors[n], priors[locate(n).spread]) for n in names), strict=True)
     return Hierarchy(names, recording.species, recording.cell_species, of_means, of_sds)
 
 
 def surveyed_cells(
     problem: KineticProblem, priors: Priors, workers: CellWorkers, run: Run
 ) -> list[SurveyedCell]:
-    names, value_priors = problem.scheme.names, [priors[name] for name in problem.scheme.names]
+    scheme, value_priors = problem.scheme, [priors[name] for name in problem.scheme.names]
     if problem.pooled:
-        value_priors = hierarchy_of(problem, priors).of_any_cell.priors()
+        value_priors = _hierarchy(problem, priors).of_any_cell.priors()
     cells = cell_problems(problem, priors, value_priors)
     tasks = {i: functools.partial(survey, cell, problem.pooled) for i, cell in enumerate(cells)}
     surveys, near_nm = list(workers.each(tasks, run, "searched").values()), 0.0
-    if "peak_on_nm" in names:
-        peaks = [own.modes[0]["log_rate"][names.index("peak_on_nm")] for own in surveys]
+    if isinstance(scheme, SpectralScheme):
+        peaks = [scheme.by_name(own.modes[0]["log_rate"])["peak_on_nm"] for own in surveys]
         near_nm = np.exp(np.median(peaks))
-    pulse = standard_pulse(problem.recording.stretches, near_nm)
-    in_unit = bins_in_unit(problem.recording.binned)
+    pulse = problem.recording.stretches.standard_pulse(near_nm)
+    bins = sum(len(cell.binned.bins.count) for cell in cells)
+    in_unit = int(np.clip(round(bins / _UNITS_IN_ALL), _BINS_IN_UNIT, _MOST_BINS_IN_UNIT))
     return [
         SurveyedCell(cell, found, pulse, in_unit, run.prior_only)
         for cell, found in zip(cells, surveys, strict=True)
     ]
 
 
-def pilots_of(cells: Sequence[SurveyedCell]) -> list[Pilot]:
-    return [cell.survey.pilot for cell in cells if cell.survey.pilot]
-
-
 def _from_the_prior(
     hierarchy: Hierarchy, cells: Sequence[SurveyedCell], workers: CellWorkers, run: Run
-) -> Draws:
+) -> Sampled:
     """With no data, a cell's values come straight from the population, and its rig from Stan."""
     population, stats, logs = sample_prior(hierarchy, run.stage(0, 0.1))
-    tasks = {
-        i: functools.partial(_with_values, cell, logs[:, :, i]) for i, cell in enumerate(cells)
-    }
+    tasks = {i: functools.partial(_with_values, own, logs[:, :, i]) for i, own in enumerate(cells)}
     found = [own.reported for own in workers.each(tasks, run.stage(0.1, 0.9), "sampled").values()]
     reported = {name: np.concatenate([own[name] for own in found], axis=2) for name in found[0]}
-    return Draws(cells, stats, reported, population=population)
+    return Sampled(cells, stats, reported, population=population)
 
 
 def _with_values(cell: SurveyedCell, logs: Array, run: Run) -> CellResults:
@@ -105,60 +100,52 @@ def _with_values(cell: SurveyedCell, logs: Array, run: Run) -> CellResults:
     return cell.results(draws.variables | {"log_rate": logs})
 
 
-_SHARED = ("J", "place", "prior_only")
-_OF_ONE_CELL = {"initial", "raw_gain", "raw_baseline", "raw_log_rate", "leak", "light_shift_s"}
-_ACCEPT = 0.95  # a rate that the cells hardly inform forms a funnel with its sd
+def export_as_sampled(data: KineticProblem, priors: Priors, run: Run) -> StanProblem | Stages:
+    """A lone cell's program, or both stages of a population."""
+    with CellWorkers(data.recording.cells, run) as workers:
+        cells = surveyed_cells(data, priors, workers, run)
+        if not data.pooled:
+            alone = cells[0].problem(cells[0].cell.value_priors, run)
+            return dataclasses.replace(alone, export_data={"pointwise": 1})
+        labelled = dict(zip(data.recording.cells, cells, strict=True))
+        pilots = [cell.survey.pilot for cell in cells if cell.survey.pilot]
+        return both_stages(_hierarchy(data, priors), labelled, pilots, workers, run)
 
 
-def in_stages(problem: KineticProblem, priors: Priors, run: Run) -> StanProblem | Stages:
-    with CellWorkers(problem.recording.cells, run) as workers:
-        cells = surveyed_cells(problem, priors, workers, run)
-        if not problem.pooled:
-            return _with_pointwise(cells[0].problem(cells[0].cell.value_priors, run))
-        labelled = dict(zip(problem.recording.cells, cells, strict=True))
-        return both_stages(hierarchy_of(problem, priors), labelled, pilots_of(cells), workers, run)
-
-
-def _with_pointwise(problem: StanProblem) -> StanProblem:
-    return dataclasses.replace(problem, data={**problem.data, "pointwise": 1})
-
-
-def whole_hierarchy(problem: KineticProblem, priors: Priors, run: Run) -> StanProblem:
+def export_whole_hierarchy(data: KineticProblem, priors: Priors, run: Run) -> StanProblem:
     """For melanopsin_hier.stan, which starts with each cell at its largest mode."""
-    with CellWorkers(problem.recording.cells, run) as workers:
-        cells = surveyed_cells(problem, priors, workers, run)
-    hierarchy = hierarchy_of(problem, priors)
+    with CellWorkers(data.recording.cells, run) as workers:
+        cells = surveyed_cells(data, priors, workers, run)
+    hierarchy = _hierarchy(data, priors)
     each = [stan_data(own.cell, own.survey.missed_sd, run.prior_only) for own in cells]
-    data: Values = {name: _padded([own[name] for own in each]) for name in each[0]}
-    data["spectrum"] = _padded([own["spectrum"] for own in each], data["N"].max() + data["H"].max())
-    data |= {
-        name: each[0][name] for name in each[0] if name in _SHARED or name.startswith("has_")
-    } | {
+    given: Values = {name: _padded([own[name] for own in each]) for name in each[0]}
+    given["spectrum"] = _padded(
+        [own["spectrum"] for own in each], given["N"].max() + given["H"].max()
+    )
+    shared = ["J", "place", "prior_only", *(name for name in given if name.startswith("has_"))]
+    given |= {name: each[0][name] for name in shared} | {
         "C": len(cells),
         "K": len(hierarchy.groups),
-        "M": data["M"].max(),
+        "M": given["M"].max(),
         "species": hierarchy.cell_group + 1,
         "prior_rate": [prior.stan() for prior in hierarchy.mean_priors],
         "prior_cell_sd": [prior.stan() for prior in hierarchy.sd_priors],
     }
-    start = _start(cells, each)
-    member = np.eye(data["K"])[:, hierarchy.cell_group]
+    starts = list(map(_start_in_hierarchy, cells, each))
+    start = {name: np.array([own[name] for own in starts]) for name in starts[0]}
+    start["initial"] = np.concatenate([own.survey.modes[0]["initial"] for own in cells])
+    member = np.eye(given["K"])[:, hierarchy.cell_group]
     start["log_species_rate"] = member @ start["log_rate"] / member.sum(axis=1, keepdims=True)
     start["cell_sd"] = np.median(hierarchy.likely_sds, axis=0)
-    start["correlation_factor"] = np.eye(data["J"])
+    start["correlation_factor"] = np.eye(given["J"])
     held, watched = ("cell_sd", "correlation_factor"), ("log_species_rate", "cell_sd")
-    return StanProblem("melanopsin_hier", data, [start], held, _ACCEPT, watch=watched)
+    return StanProblem("melanopsin_hier", given, [start], held, _HIERARCHY_ACCEPT, watch=watched)
 
 
-def _start(cells: Sequence[SurveyedCell], each: Sequence[Values]) -> dict[str, Array]:
-    starts = [_in_whole(own.survey.modes[0], data) for own, data in zip(cells, each, strict=True)]
-    names = {*starts[0]} - _OF_ONE_CELL
-    start = {name: np.array([own[name] for own in starts]) for name in names}
-    return start | {"initial": np.concatenate([own["initial"] for own in starts])}
-
-
-def _in_whole(mode: Values, data: Values) -> Values:
-    return start_at(data, mode) | {
+def _start_in_hierarchy(cell: SurveyedCell, data: Values) -> Values:
+    mode = cell.survey.modes[0]
+    replaced = ("initial", "raw_gain", "raw_baseline", "raw_log_rate", "leak", "light_shift_s")
+    return {name: x for name, x in start_at(data, mode).items() if name not in replaced} | {
         "gain": mode["gain"],
         "baseline_in_spans": mode["baseline"] / data["span"],
         "leak_in_spans": mode["leak"] / data["span"],

@@ -1,7 +1,5 @@
 """One cell's part of a problem, and from it the data and the starts of the programs."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -10,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from melanozoo.melanopsin.inference.problem import KineticProblem
-from melanozoo.melanopsin.kinetics.photocycle import relabellings
+from melanozoo.melanopsin.kinetics.photocycle import Photocycle, relabellings
 from melanozoo.melanopsin.kinetics.rates import Scheme
 from melanozoo.melanopsin.recording.bins import BinnedCell
 from melanozoo.melanopsin.recording.light import Stretches
@@ -18,9 +16,20 @@ from melanozoo.model import POSITIVE, UNUSED, Prior, Priors
 from melanozoo.population.hierarchy import LogNormals
 from melanozoo.stats.arrays import Array, Indices, Mask
 
+Values = dict[str, Any]
+
 RIG_NAMES = ("gain", "baseline", "sigma", "drift_sd", "leak", "rundown", "lag_s", "light_shift_s")
 CELL_TERMS = (*RIG_NAMES, "rho", "initial", "initial_mode", "initial_concentration")
 """A cell's parameters beside its kinetics."""
+HIGHEST_FLOOR = 0.03  # of the response
+# Left free, drift would stand in for any curve. A walk needs twice the sd of the wander that it
+# stands for, where that forgets within a tenth of the sweep.
+_DRIFT_LIMIT = 0.06
+_SWEEP_BASELINE_SD = 0.2  # of the response
+_NARROWEST_BIN = 0.01  # of a step; a wider one blurs an edge that falls right on a sample
+_LAGS_IN_RISE, _RHO_SCALE = 250, 5  # as in `lag_of` and `rho_of`
+_SEGMENTS_IN_RISE = 2
+_TRANSFORMED = ("gain", "baseline", "lag_s", "rho", "curve", "noise")
 
 
 @dataclass(frozen=True)
@@ -69,18 +78,6 @@ def cell_problems(
     ]
 
 
-Values = dict[str, Any]
-
-HIGHEST_FLOOR = 0.03  # of the response
-# Left free, drift would stand in for any curve. A walk needs twice the sd of the wander that it
-# stands for, where that forgets within a tenth of the sweep.
-_DRIFT_LIMIT = 0.06
-_SWEEP_BASELINE_SD = 0.2  # of the response
-_NARROWEST_BIN = 0.01  # of a step; a wider one blurs an edge that falls right on a sample
-_LAGS_IN_RISE, _RHO_SCALE = 250, 5  # as in `lag_of` and `rho_of`
-_TRANSFORMED = ("gain", "baseline", "lag_s", "rho", "curve", "noise")
-
-
 def stan_data(cell: CellProblem, missed_sd: float, prior_only: bool = False) -> Values:
     """`missed_sd` is what the closest curve surely misses."""
     binned, bins, priors = cell.binned, cell.binned.bins, cell.rig_priors
@@ -96,13 +93,12 @@ def stan_data(cell: CellProblem, missed_sd: float, prior_only: bool = False) -> 
         "reach": binned.reach_s,
         **noise_limits(missed_sd, binned.span),
         # Beside drift, fast noise is what the widest bin averages out.
-        "rho_limit": bins.highest_rho if "drift_sd" in priors else 1.0,
+        "rho_limit": bins.highest_rho,
         **_light_data(cell),
         **_noise_data(cell),
         "has_gain": int("gain" in priors),
         "has_faults": int("drift_sd" in priors),
         "has_shift": int("light_shift_s" in priors),
-        "has_rho": int("rho" in priors),
         "has_initial_mode": int("initial_mode" in priors),
         **{
             f"prior_{name}": priors.get(name, UNUSED).stan()
@@ -112,7 +108,7 @@ def stan_data(cell: CellProblem, missed_sd: float, prior_only: bool = False) -> 
         "prior_only": int(prior_only),
         "pointwise": 0,
     }
-    return data | cell.scheme.finer_pieces(data, binned)
+    return data | (_segment_data(data, binned) if isinstance(cell.scheme, Photocycle) else {})
 
 
 def noise_limits(missed_sd: float, span: float) -> dict[str, float]:
@@ -172,12 +168,11 @@ def _light_data(cell: CellProblem) -> Values:
     spread_s = np.hypot(bins.spread_s, cell.smoothing_s)
     half_s = np.maximum(np.sqrt(3) * spread_s, _NARROWEST_BIN * cell.binned.step_s / 2)
     light = cell.light.with_margins(2 * float(reach_s + half_s.max()))
-    origin = np.cumsum(light.duration_s) - light.duration_s
-    centre = light.clock_s(bins.sweep, bins.centre_s)
+    origin, centre = light.origin_s, light.clock_s(bins.sweep, bins.centre_s)
     first, end = (np.searchsorted(origin, centre + side * (half_s + reach_s)) for side in (-1, 1))
     first = np.maximum(first - 1, 0)
-    owner = np.repeat(np.arange(len(centre)), end - first)
-    stretch = first[owner] + np.arange(len(owner)) - np.searchsorted(owner, owner)
+    owner, order = _parts(end - first)
+    stretch = first[owner] + order
     if not free:  # nothing is active there
         owner, stretch = owner[~light.dormant[stretch]], stretch[~light.dormant[stretch]]
     return {
@@ -193,6 +188,43 @@ def _light_data(cell: CellProblem) -> Values:
         "piece_span": (centre[owner] - origin[stretch])[:, None] + np.outer(half_s[owner], [-1, 1]),
         "bin_pieces": np.searchsorted(owner, np.arange(len(centre) + 1)) + 1,
     }
+
+
+def _segment_data(data: Values, binned: BinnedCell) -> Values:
+    """The segments of stan/functions/melanopsin_scheme.stan, and their pieces of the bins."""
+    duration, stretch = data["duration"], data["piece_owner"] - 1
+    finest = binned.rise_s / _SEGMENTS_IN_RISE
+    count = 1 + np.ceil(np.log2(np.maximum(duration / finest, 1))).astype(int)
+    count[data["awake"] == 0] = data["W"] > 0
+    owner, order = _parts(count)
+    end = duration[owner] / 2.0 ** (count[owner] - 1 - order)
+    start = np.where(order == 0, 0, end / 2)
+
+    piece, place = _parts(count[stretch])
+    segment = np.searchsorted(owner, stretch[piece]) + place
+    # Each segment within reach costs a piece, and a sharp rise shows when the light came.
+    reach = min(binned.reach_s, abs(binned.latency_s) + 4 * (binned.rise_s + binned.step_s))
+    span = data["piece_span"][piece]
+    meets = (span[:, 0] - reach < end[segment]) & (span[:, 1] + reach > start[segment])
+    piece, segment, span = piece[meets], segment[meets], span[meets]
+    return {
+        # Only a long cycle swings enough to need the higher degree.
+        "D": 6 if data["states"] <= 6 else 8,
+        "G": len(owner),
+        "P": len(piece),
+        "reach": reach,
+        "segments": count,
+        "segment_length": end - start,
+        "piece_owner": segment + 1,
+        "piece_span": (span - start[segment, None]) / (end - start)[segment, None],
+        "bin_pieces": np.searchsorted(piece, data["bin_pieces"] - 1) + 1,
+    }
+
+
+def _parts(count: Array) -> tuple[Array, Array]:
+    """For things with so many parts each: every part's thing, and its place in that."""
+    owner = np.repeat(np.arange(len(count)), count)
+    return owner, np.arange(len(owner)) - np.searchsorted(owner, owner)
 
 
 def _noise_data(cell: CellProblem) -> Values:

@@ -1,44 +1,40 @@
 """The quantities that users see, from a scheme's values. The paper's own are among them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
 from melanozoo.melanopsin.kinetics.photocycle import Photocycle
-from melanozoo.melanopsin.kinetics.rates import DIRECTIONS, Scheme
+from melanozoo.melanopsin.kinetics.rates import DIRECTIONS, Scheme, alpha_band, locate
 from melanozoo.melanopsin.recording.light import Stretches
 from melanozoo.stats.arrays import Array
 
 Arrays = dict[str, Array]
+
+_GRID, _HALVINGS = 16, 13
+_WIDEST_RANGE = 1e5  # of speeds; anything slower is a step that is closed
+_ON, _OFF = np.array([0]), np.array([1])
 
 
 def derived(
     scheme: Scheme, values: Array, gain: Array | float, pulse: Stretches, step_s: Array
 ) -> Arrays:
     """From values (chain, draw, cell, name). A species' median cell counts as a cell."""
-    arrays = by_kind(scheme, values) | measures(scheme, values, pulse)
+    arrays = by_variable(scheme, values, "of_cells") | measures(scheme, values, pulse)
     arrays["peak"] = arrays["peak"] * gain
-    if isinstance(scheme, Photocycle):
-        if partial := [*map(scheme.diagram.states.index, scheme.diagram.conducting[1:])]:
-            arrays["conductance"] = scheme.conductance(values)[..., partial]
+    if isinstance(scheme, Photocycle) and (partial := scheme.diagram.open[1:]):
+        arrays["conductance"] = scheme.conductance(values)[..., partial]
     elif scheme.program == "melanopsin_single":
         arrays |= paper_quantities(arrays["rate"], scheme.transitions, step_s)
     return arrays
 
 
-def by_kind(scheme: Scheme, values: Array) -> Arrays:
-    """Values (..., name) as the variables that hold them."""
-    kinds = {"rate": scheme.transitions, "coefficient": _terms(scheme)}
-    for part in ("peak", "width"):
-        kinds[f"cell_{part}_nm"] = [f"{part}_{direction}_nm" for direction in DIRECTIONS]
-    return {
-        kind: values[..., [*map(scheme.names.index, names)]]
-        for kind, names in kinds.items()
-        if names and names[0] in scheme.names
-    }
+def by_variable(scheme: Scheme, values: Array, role: str) -> Arrays:
+    """Values (..., name) as the variables that hold them. `role` is a field of `Location`."""
+    names: dict[str, list[str]] = {}
+    for name in scheme.reported:
+        names.setdefault(getattr(locate(name), role), []).append(name)
+    return {variable: values[..., scheme.places(own)] for variable, own in names.items()}
 
 
 def coordinates(scheme: Scheme) -> dict[str, list[str]]:
@@ -50,13 +46,9 @@ def coordinates(scheme: Scheme) -> dict[str, list[str]]:
         "direction": list(DIRECTIONS),
         "dark_transition": dark,
         "light_transition": lit,
-        "term": _terms(scheme),
+        "term": [name for name in scheme.names if locate(name).of_cells == "coefficient"],
         "state": list(scheme.diagram.conducting[1:]) if isinstance(scheme, Photocycle) else [],
     }
-
-
-def _terms(scheme: Scheme) -> list[str]:
-    return list(scheme.names[len(scheme.rates) :]) if isinstance(scheme, Photocycle) else []
 
 
 def _dark_of(name: str) -> str:
@@ -99,33 +91,8 @@ def _percent_per_s(chance: Array, step_s: Array) -> Array:
     return np.where(np.quantile(percent, 0.01, axis=(0, 1)) > 99.999, 100.0, percent)
 
 
-_GRID, _HALVINGS = 16, 13
-_WIDEST_RANGE = 1e5  # of speeds; anything slower is a step that is closed
-_ON, _OFF = np.array([0]), np.array([1])
-
-
-def standard_pulse(light: Stretches, near_nm: float = 0.0) -> Stretches:
-    """The usual pulse at the highest intensity, of the wavelength nearest that given, then dark."""
-    chosen = light.blue & (light.duration_s > 0)
-    if near_nm:
-        distance = np.abs(light.wavelength_nm - near_nm)
-        chosen &= distance == distance[chosen].min()
-    chosen &= light.intensity == light.intensity[chosen].max()
-    pulse = light.select(np.repeat(chosen.argmax(), 2))
-    nothing, lit = np.zeros(2, bool), np.array([True, False])
-    return replace(
-        pulse,
-        cell=0 * pulse.cell,
-        duration_s=np.full(2, light.typical_s(chosen)),
-        blue=lit,
-        green=nothing,
-        intensity=pulse.intensity * lit,
-        carries_on=nothing,
-    )
-
-
 def measures(scheme: Scheme, values: Array, pulse: Stretches) -> dict[str, Array]:
-    """Of the opsin itself, before any lag, from values (..., name). `peak` is a fraction."""
+    """What physiologists quote, of the opsin itself before any lag. `peak` is a fraction."""
     flat = values.reshape(-1, 1, values.shape[-1])
     response = scheme.relaxations(flat, pulse, np.zeros((len(flat), 2)))
     length_s, speeds = pulse.duration_s[0], np.abs(response.speeds)
@@ -159,8 +126,23 @@ def _first_time(holds: Callable[[Array], Array], soonest: Array, latest: Array) 
         time = soonest * ratio**step
         reached = holds(time)
         low, high = np.where(reached, time / ratio, low), np.where(reached, time, high)
-    for _ in range(_HALVINGS):
-        middle = (low + high) / 2
+    return _bisected(holds, low, high, _HALVINGS)[1]
+
+
+def template_width(peak: Array) -> Array:
+    """The sd of the Gaussian that is as wide at half height as the template's alpha band."""
+    one = np.ones_like(peak)
+    long, short = (
+        peak / _bisected(lambda x: alpha_band(x, peak) <= 0.5, one, outer * one, 30)[0]
+        for outer in (0.7, 1.5)
+    )
+    return (long - short) / np.sqrt(8 * np.log(2))
+
+
+def _bisected(holds: Callable[[Array], Array], no: Array, yes: Array, times: int) -> list[Array]:
+    """A point where a condition fails and one where it holds, brought together."""
+    for _ in range(times):
+        middle = (no + yes) / 2
         reached = holds(middle)
-        low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-    return high
+        no, yes = np.where(reached, no, middle), np.where(reached, middle, yes)
+    return [no, yes]

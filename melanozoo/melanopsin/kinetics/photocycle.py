@@ -1,11 +1,7 @@
 """A scheme's occupancies and response, as sums of exponentials that may be complex."""
 
-from __future__ import annotations
-
-import dataclasses
 import itertools
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +11,6 @@ from scipy.special import ndtri
 from melanozoo.melanopsin.kinetics.rates import Rates, Scheme
 from melanozoo.melanopsin.kinetics.relaxations import Relaxations
 from melanozoo.melanopsin.kinetics.scheme_file import Diagram, Rate, parse_diagram
-from melanozoo.melanopsin.recording.bins import BinnedCell
 from melanozoo.melanopsin.recording.light import Stretches
 from melanozoo.model import Priors
 from melanozoo.stats.arrays import Array, Indices, Mask
@@ -35,15 +30,15 @@ def odds_name(state: str) -> str:
 class Photocycle(Scheme):
     """`names` has the rates that are fitted, and then the coefficients."""
 
-    text: str = ""
+    kind = "photocycle"
+    program = "melanopsin_scheme"
+    text: str
 
     @cached_property
     def diagram(self) -> Diagram:
         """With only the rates that are fitted."""
         whole = parse_diagram(self.text)
-        return dataclasses.replace(
-            whole, rates=tuple(rate for rate in whole.rates if rate.name in self.names)
-        )
+        return replace(whole, rates=tuple(rate for rate in whole.rates if rate.name in self.names))
 
     @property
     def rates(self) -> tuple[Rate, ...]:
@@ -54,41 +49,25 @@ class Photocycle(Scheme):
         return list(self.names)
 
     @property
-    def transitions(self) -> list[str]:
-        return [rate.name for rate in self.rates]
-
-    @property
     def switches_on(self) -> Mask:
         waking = ("blue", self.diagram.states[0])
         return np.isin(self.names, [r.name for r in self.rates if (r.light, r.source) == waking])
 
     @property
-    def has_mirror(self) -> bool:
-        return False
-
-    @property
-    def exchangeable(self) -> list[tuple[int, int]]:
-        """A current shows time constants, but hardly which step under a light has which."""
-        pairs = itertools.combinations(range(len(self.rates)), 2)
-        return [(i, j) for i, j in pairs if self.rates[i].light == self.rates[j].light]
-
-    @property
-    def program(self) -> str:
-        return "melanopsin_scheme"
+    def mirror(self) -> list[int]:
+        return []
 
     @cached_property
     def flow(self) -> Array:
         """(rate, from, to): what each rate adds to the generator."""
-        flow, index = (
-            np.zeros((len(self.rates), self.states, self.states)),
-            self.diagram.states.index,
-        )
+        index = self.diagram.states.index
+        flow = np.zeros((len(self.rates), self.states, self.states))
         for own, rate in zip(flow, self.rates, strict=True):
             own[index(rate.source), [index(rate.source), index(rate.target)]] = -1, 1
         return flow
 
     @cached_property
-    def places(self) -> dict[str, list[int]]:
+    def coefficient_places(self) -> dict[str, list[int]]:
         """Of the coefficients, among a cell's values followed by 0, 1 and a huge number."""
         zero, one, huge = range(len(self.names), len(self.names) + 3)
         place = {name: index for index, name in enumerate(self.names)}
@@ -106,7 +85,7 @@ class Photocycle(Scheme):
 
     def coefficients(self, values: Array, kind: str) -> Array:
         constants = np.broadcast_to([0, 1, _HUGE], (*values.shape[:-1], 3))
-        return np.concatenate([values, constants], axis=-1)[..., self.places[kind]]
+        return np.concatenate([values, constants], axis=-1)[..., self.coefficient_places[kind]]
 
     def conductance(self, values: Array) -> Array:
         """(..., state)"""
@@ -130,9 +109,7 @@ class Photocycle(Scheme):
         cell, kind = kinds[:, 0].astype(int), kind.ravel()
         speeds, into, out = _modes(self.generator(values[:, cell], kinds[:, 1:]))
         seen = np.einsum("dkms,dks->dkm", out, weight[:, cell])
-        rest, active = np.eye(self.states)[
-            [0, self.diagram.states.index(self.diagram.conducting[0])]
-        ]
+        rest, active = np.eye(self.states)[[0, self.diagram.open[0]]]
         amplitudes, state = np.empty((len(values), len(light), self.states), speeds.dtype), rest
         for s, (k, afresh) in enumerate(zip(kind, light.starts_afresh, strict=True)):
             if afresh:
@@ -175,14 +152,14 @@ class Photocycle(Scheme):
             "states": self.states,
             "R": len(self.rates),
             "flow": self.flow.swapaxes(1, 2).reshape(len(self.rates), -1),
-            "open": self.diagram.states.index(self.diagram.conducting[0]) + 1,
-            **{f"{kind}_place": np.add(places, 1) for kind, places in self.places.items()},
+            "open": self.diagram.open[0] + 1,
+            **{
+                f"{kind}_place": np.add(places, 1)
+                for kind, places in self.coefficient_places.items()
+            },
             "beside": np.zeros((len(self.names), len(self.names))),
             "drive": self.drive(light),
         }
-
-    def finer_pieces(self, data: Mapping[str, Any], binned: BinnedCell) -> dict[str, Any]:
-        return segment_data(data, binned)
 
 
 def _modes(generator: Array) -> tuple[Array, Array, Array]:
@@ -200,6 +177,16 @@ def _modes(generator: Array) -> tuple[Array, Array, Array]:
     return np.where(still, _CLOSED, speeds), into, np.linalg.inv(into)
 
 
+def exchangeable(scheme: Scheme) -> list[tuple[int, int]]:
+    """Places of the pairs of rates whose exchange may lead to another mode.
+
+    A photocycle's current shows time constants, but hardly which step under a light has which.
+    """
+    rates = scheme.rates if isinstance(scheme, Photocycle) else ()
+    pairs = itertools.combinations(range(len(rates)), 2)
+    return [(i, j) for i, j in pairs if rates[i].light == rates[j].light]
+
+
 def relabellings(scheme: Scheme, priors: Priors) -> Indices:
     """(way, name): the orders of the values that give one posterior density, as it stands first."""
     found = [list(range(len(scheme.names)))]
@@ -208,55 +195,19 @@ def relabellings(scheme: Scheme, priors: Priors) -> Indices:
     for new in scheme.diagram.swaps():
         renamed = {odds_name(state): odds_name(other) for state, other in new.items()}
         for rate in scheme.rates:
-            moved = dataclasses.replace(rate, source=new[rate.source], target=new[rate.target])
+            moved = replace(rate, source=new[rate.source], target=new[rate.target])
             renamed[rate.name] = moved.name
         names = [renamed.get(name, name) for name in scheme.names]
         if all(priors[a] == priors[b] for a, b in zip(names, scheme.names, strict=True)):
-            found.append([scheme.names.index(name) for name in names])
+            found.append(scheme.places(names))
     return np.array(found)
 
 
 def in_order(scheme: Scheme, ways: Indices, log_rate: Array) -> Array:
-    """Log rates (..., name), each set under the one of these relabellings that puts it in order."""
+    """Log rates (..., name), each set relabelled so that the first listed is left the fastest."""
     if len(ways) == 1 or not isinstance(scheme, Photocycle):
         return log_rate
     exits = -np.diagonal(scheme.flow, axis1=1, axis2=2)
     leaving = np.exp(log_rate[..., ways[:, : len(exits)]]) @ exits
     places = ways[np.argmin(np.log(leaving + 1e-300) @ np.arange(scheme.states), axis=-1)]
     return np.take_along_axis(log_rate, places, -1)
-
-
-_SEGMENTS_IN_RISE = 2
-
-
-def segment_data(data: Mapping[str, Any], binned: BinnedCell) -> dict[str, Any]:
-    """From the data of a program whose pieces are of whole stretches."""
-    duration, stretch = data["duration"], data["piece_owner"] - 1
-    finest = binned.rise_s / _SEGMENTS_IN_RISE
-    count = 1 + np.ceil(np.log2(np.maximum(duration / finest, 1))).astype(int)
-    count[data["awake"] == 0] = data["W"] > 0
-    owner = np.repeat(np.arange(len(count)), count)
-    first = np.cumsum(count) - count
-    order = np.arange(len(owner)) - first[owner]
-    end = duration[owner] / 2.0 ** (count[owner] - 1 - order)
-    start = np.where(order == 0, 0, end / 2)
-
-    piece = np.repeat(np.arange(len(stretch)), count[stretch])
-    segment = first[stretch[piece]] + np.arange(len(piece)) - np.searchsorted(piece, piece)
-    # Each segment within reach costs a piece, and a sharp rise shows when the light came.
-    reach = min(binned.reach_s, abs(binned.latency_s) + 4 * (binned.rise_s + binned.step_s))
-    span = data["piece_span"][piece]
-    meets = (span[:, 0] - reach < end[segment]) & (span[:, 1] + reach > start[segment])
-    piece, segment, span = piece[meets], segment[meets], span[meets]
-    return {
-        # Only a long cycle swings enough to need the higher degree.
-        "D": 6 if data["states"] <= 6 else 8,
-        "G": len(owner),
-        "P": len(piece),
-        "reach": reach,
-        "segments": count,
-        "segment_length": end - start,
-        "piece_owner": segment + 1,
-        "piece_span": (span - start[segment, None]) / (end - start)[segment, None],
-        "bin_pieces": np.searchsorted(piece, data["bin_pieces"] - 1) + 1,
-    }

@@ -4,8 +4,6 @@ The NumPy twin of stan/functions/melanopsin_kinetics.stan and of the lag in mela
 Arrays are (draw, stretch).
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -33,11 +31,11 @@ class Relaxations:
             response = response + amplitude[place] * np.exp(-speed[place] * since_s)
         return response.real
 
-    def derivative(self) -> Relaxations:
+    def derivative(self) -> "Relaxations":
         slopes = [-k * a for a, k in zip(self.amplitudes, self.speeds, strict=True)]
         return Relaxations(0 * self.level, slopes, self.speeds)
 
-    def lagged(self, lag_s: Array, light: Stretches) -> Relaxations:
+    def lagged(self, lag_s: Array, light: Stretches) -> "Relaxations":
         """After the filter lag * dy/dt = M - y."""
         scaled = [a / (1 - k * lag_s) for a, k in zip(self.amplitudes, self.speeds, strict=True)]
         settled, every = Relaxations(self.level, scaled, self.speeds), np.arange(len(light))

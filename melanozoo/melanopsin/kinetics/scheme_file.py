@@ -1,11 +1,9 @@
 """A scheme as its file gives it: states, which of them conduct, and the steps between them."""
 
-from __future__ import annotations
-
 import itertools
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,6 +12,7 @@ from melanozoo.phrases import in_prose
 
 MOST_STATES = 8
 PRESETS = {path.stem: path for path in sorted(Path(__file__).with_name("presets").glob("*.txt"))}
+_Lists = Mapping[str, tuple[str, ...]]
 _LIGHTS = ("dark", "blue", "green")
 _PACES = ("fast", "slow")
 _LONGEST_FILE = 100_000  # bytes
@@ -46,12 +45,10 @@ class Diagram:
     """The first conducts in full, and each other by a share of that."""
     rates: tuple[Rate, ...]
 
-    def reached(self, rates: Iterable[Rate]) -> set[str]:
-        """The states that these rates lead to from rest."""
-        found, steps = {self.states[0]}, [(rate.source, rate.target) for rate in rates]
-        for _ in self.states:
-            found |= {target for source, target in steps if source in found}
-        return found
+    @property
+    def open(self) -> list[int]:
+        """The places of the conducting states."""
+        return [self.states.index(state) for state in self.conducting]
 
     def swaps(self) -> list[dict[str, str]]:
         """The ways to exchange states' names that leave the scheme as it is."""
@@ -90,17 +87,14 @@ def parse_diagram(text: str, source: str = "The scheme") -> Diagram:
     rates: list[Rate] = []
     lines: dict[str, int] = {}
     for number, written in enumerate(text.splitlines(), 1):
-        line, where = (
-            written.partition("#")[0].replace("→", "->").strip(),
-            f"{source}, line {number}",
-        )
-        if not line:
+        if not (line := written.partition("#")[0].replace("→", "->").strip()):
             continue
+        where = f"{source}, line {number}"
         keyword, *names = re.split(r"[\s,:]+", line.rstrip(","))
         if (keyword := keyword.lower()) in ("states", "conducts"):
             lists[keyword], lines[keyword] = _listed(keyword, names, lists, where), number
             continue
-        for rate in _step(line, lists.get("states"), where):
+        for rate in _step(line, lists, where):
             if rate.name in lines:
                 raise InputError(
                     f"{where}: {rate.source} -> {rate.target} already has a {rate.light} rate, "
@@ -119,9 +113,7 @@ def parse_diagram(text: str, source: str = "The scheme") -> Diagram:
     return diagram
 
 
-def _listed(
-    keyword: str, names: list[str], lists: dict[str, tuple[str, ...]], where: str
-) -> tuple[str, ...]:
+def _listed(keyword: str, names: list[str], lists: _Lists, where: str) -> tuple[str, ...]:
     if keyword in lists:
         raise InputError(f"{where}: `{keyword}` comes twice.", "Put all its states on one line.")
     if odd := [name for name in names if not re.fullmatch(_NAME, name)]:
@@ -137,7 +129,7 @@ def _listed(
                 "List that many, the resting one first.",
             )
         return tuple(names)
-    states = _require_states(names, lists.get("states"), where)
+    states = _require_states(names, lists, where)
     if not names or states[0] in names:
         fault = f"{states[0]}, the resting state, cannot conduct" if names else "nothing conducts"
         raise InputError(
@@ -148,10 +140,8 @@ def _listed(
     return tuple(names)
 
 
-def _require_states(
-    names: Iterable[str], states: tuple[str, ...] | None, where: str
-) -> tuple[str, ...]:
-    if states is None:
+def _require_states(names: Iterable[str], lists: _Lists, where: str) -> tuple[str, ...]:
+    if (states := lists.get("states")) is None:
         raise InputError(
             f"{where}: no states are listed yet.", "Start the file as in `states C O D`."
         )
@@ -163,13 +153,13 @@ def _require_states(
     return states
 
 
-def _step(line: str, states: tuple[str, ...] | None, where: str) -> list[Rate]:
+def _step(line: str, lists: _Lists, where: str) -> list[Rate]:
     if not (match := re.fullmatch(rf"({_NAME})\s*->\s*({_NAME})[\s:]*(.*)", line)):
         raise InputError(
             f"{where}: {line[:60]!r} is not `states`, `conducts` or a step.", _STEP_FORM
         )
     source, target, drivers = match.groups()
-    _require_states((source, target), states, where)
+    _require_states((source, target), lists, where)
     if source == target:
         raise InputError(f"{where}: the step leads from {source} to itself.", "Name another state.")
     words, rates = drivers.lower().replace(",", " ").split(), []
@@ -207,7 +197,10 @@ def _require_paths(diagram: Diagram, where: str) -> None:
             f"{where}: blue light drives no step out of {rest}, where the opsin rests.",
             f"Add one, as in `{rest} -> {diagram.states[1]}  blue`, or list another state first.",
         )
-    if lost := [state for state in diagram.states if state not in diagram.reached(diagram.rates)]:
+    reached = {rest}
+    for _ in diagram.states:
+        reached |= {rate.target for rate in diagram.rates if rate.source in reached}
+    if lost := [state for state in diagram.states if state not in reached]:
         raise InputError(
             f"{where}: no steps lead from {rest} to {in_prose(lost)}.",
             "Add a step that does, or remove the state.",

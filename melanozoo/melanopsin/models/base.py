@@ -1,51 +1,25 @@
 """What the family's models share: columns, options, priors and variables, and their base class."""
 
-from __future__ import annotations
-
-from abc import abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 
+from melanozoo import model
 from melanozoo.errors import unknown_name
 from melanozoo.io import Column, Table
-from melanozoo.melanopsin import design
-from melanozoo.melanopsin import predict as prediction
-from melanozoo.melanopsin.inference import sampling
-from melanozoo.melanopsin.inference import sampling as exported
-from melanozoo.melanopsin.inference.problem import KineticProblem, default_priors
-from melanozoo.melanopsin.kinetics.rates import locate
+from melanozoo.melanopsin import design, predict
+from melanozoo.melanopsin.inference import problem, sampling
+from melanozoo.melanopsin.inference.problem import KineticProblem
+from melanozoo.melanopsin.kinetics.rates import REPORTED_ORDER, SPECTRUM_OF_STEP, Scheme, locate
 from melanozoo.melanopsin.recording.photocurrents import Photocurrents, read_photocurrents
-from melanozoo.melanopsin.results import wording
-from melanozoo.melanopsin.results import wording as findings
-from melanozoo.melanopsin.results.checks import check_fit
-from melanozoo.melanopsin.results.posterior import fit_tree
-from melanozoo.melanopsin.results.rate_plots import shrinkage_tables
-from melanozoo.melanopsin.results.trace_plots import prediction_plot
-from melanozoo.model import (
-    POSITIVE,
-    REAL,
-    UNIT_INTERVAL,
-    Check,
-    Citation,
-    FittedModel,
-    Priors,
-    PriorSlot,
-    Proposal,
-    Run,
-    Stages,
-    StanProblem,
-    Variable,
-    ZooModel,
-)
+from melanozoo.melanopsin.results import checks, metadata, rate_plots, trace_plots, wording
+from melanozoo.melanopsin.results.posterior import KineticPosterior
+from melanozoo.melanopsin.simulate import PROTOCOL, Light, simulate_cells
+from melanozoo.model import POSITIVE, REAL, UNIT_INTERVAL, Citation, PriorSlot, Variable
 from melanozoo.options import Option, Options, choice, text
 from melanozoo.population.convergence import cell_checks
-
-if TYPE_CHECKING:
-    from plotnine import ggplot
 
 PAPER = Citation(
     "Ehinger BV, Eickelbeck D, Spoida K, Herlitze S, König P (2016). Understanding melanopsin "
@@ -53,41 +27,37 @@ PAPER = Citation(
     "10.1101/043273",
 )
 
-TIME = Column("time_s", "Time of each sample.", unit="s", aliases=("time", "t"))
-CURRENT = Column("current", "Recorded current, in any unit and of either sign.", measured=True)
-BLUE = Column("blue", "1 while the activating light is on, else 0.")
-GREEN = Column("green", "1 while the deactivating light is on, else 0.", required=False)
-CELL = Column("cell", "Which cell.", "label", required=False)
-SWEEP = Column("sweep", "Which sweep of the cell.", "label", required=False)
-SPECIES = Column("species", "The cell's species, construct or group.", "label", required=False)
-WAVELENGTH = Column(
-    "wavelength_nm",
-    "Wavelength of the light.",
-    required=False,
-    unit="nm",
-    aliases=("wavelength",),
-    may_be_blank=True,
+_sparse = functools.partial(Column, required=False, may_be_blank=True)
+COLUMNS = (
+    Column("time_s", "Time of each sample.", unit="s", aliases=("time", "t")),
+    Column("current", "Recorded current, in any unit and of either sign.", measured=True),
+    Column("blue", "1 while the activating light is on, else 0."),
+    Column("green", "1 while the deactivating light is on, else 0.", required=False),
+    Column("cell", "Which cell.", "label", required=False),
+    Column("sweep", "Which sweep of the cell.", "label", required=False),
+    _sparse(
+        "sweep_start_s", "When the sweep began, on a clock that the cell's sweeps share.", unit="s"
+    ),
+    Column("species", "The cell's species, construct or group.", "label", required=False),
+    _sparse("wavelength_nm", "Wavelength of the light.", unit="nm", aliases=("wavelength",)),
+    _sparse("intensity", "Photon flux of the light, on any linear scale."),
 )
-INTENSITY = Column(
-    "intensity", "Photon flux of the light, on any linear scale.", required=False, may_be_blank=True
-)
-SWEEP_START = Column(
-    "sweep_start_s",
-    "When the sweep began, on a clock that the cell's sweeps share.",
-    required=False,
-    unit="s",
-    may_be_blank=True,
-)
-COLUMNS = (TIME, CURRENT, BLUE, GREEN, CELL, SWEEP, SWEEP_START, SPECIES, WAVELENGTH, INTENSITY)
+
+
+def _noise(value: object) -> str:
+    try:
+        return choice("drift", "independent")(value)
+    except ValueError:
+        raise ValueError("drift, which includes AR(1) noise, or independent") from None
+
 
 OPTIONS = (
     Option(
         "noise",
         "drift",
-        choice("drift", "ar1", "ar1_per_cell", "independent"),
-        "drift: fast noise, and a rig that lags, leaks, runs down and wanders. ar1, or "
-        "ar1_per_cell: fast noise alone. independent, as in the paper, is too sure of itself on "
-        "filtered recordings.",
+        _noise,
+        "drift: fast AR(1) noise, and a rig that lags, leaks, runs down and wanders. independent, "
+        "as in the paper, is too sure of itself on filtered recordings.",
     ),
     Option(
         "rescale",
@@ -127,37 +97,31 @@ OPTIONS = (
 )
 REFERENCE = Option("reference", None, text, "The species to compare with; the first by default.")
 
-_MEANINGS = {
-    "dark_on": "R to M in the dark",
-    "dark_off": "M to R in the dark",
-    "blue_on": "R to M under blue light, in total",
-    "green_off": "M to R under green light, in total",
-    "dark_to_e": "M to E in the dark",
-    "dark_from_e": "E to M in the dark",
-    "blue_to_e": "M to E under blue light, in total",
-    "blue_from_e": "E to M under blue light, in total",
-    "green_to_e": "M to E under green light, in total",
-    "green_from_e": "E to M under green light, in total",
-    "light_on": "R to M that light adds at the peak of the on spectrum",
-    "light_off": "M to R that light adds at the peak of the off spectrum",
-    "light_to_e": "M to E that light adds at the peak of the off spectrum",
-    "light_from_e": "E to M that light adds at the peak of the on spectrum",
-}
 TWO_STATE_RATES = ("blue_on", "green_off", "dark_off", "dark_on")
+_STEPS = {"on": "R to M", "off": "M to R", "to_e": "M to E", "from_e": "E to M"}
+_MEANINGS = {
+    "dark": "Rate of {step} in the dark, per second.",
+    "blue": "Rate of {step} under blue light, in total, per second.",
+    "green": "Rate of {step} under green light, in total, per second.",
+    "light": "Rate of {step} that light adds at the peak of the {way} spectrum, per second.",
+    "peak": "The peak of the switch-{way} spectrum.",
+    "width": "The width of the switch-{way} spectrum.",
+}
 
 
-def rate_slots(names: Iterable[str]) -> list[PriorSlot]:
-    """A rate's prior is on each species' typical rate, or on the rate of a lone cell."""
-    return [
-        PriorSlot(
-            name,
-            f"Rate of {meaning}, per second.",
-            variable=("population_rate", "rate"),
-            select=locate(name, population=True)[1],
+def value_slot(name: str, meaning: str) -> PriorSlot:
+    """A kinetic value's prior is on each species' typical one, or on that of a lone cell."""
+    at = locate(name)
+    return PriorSlot(name, meaning, variable=(at.of_population, at.of_cells), select=at.select)
+
+
+def value_slots(*names: str) -> Iterator[PriorSlot]:
+    """For a scheme of R, M and perhaps E."""
+    for name in sorted(names, key=REPORTED_ORDER.index):
+        kind, step = name.removesuffix("_nm").split("_", 1)
+        yield value_slot(
+            name, _MEANINGS[kind].format(step=_STEPS[step], way=SPECTRUM_OF_STEP[step])
         )
-        for name, meaning in _MEANINGS.items()
-        if name in names
-    ]
 
 
 _RIG = (
@@ -227,124 +191,105 @@ _MEASURES = (
     ("tau_on_s", "s", "Time to 63% of the highest response under that light."),
     ("tau_off_s", "s", "Time for 63% of the fall after that pulse."),
 )
+_HEADLINES = ("equilibrium", "tau_on_s", "tau_off_s")
+_OF_PAPER = (
+    ("equilibrium", "", "Active fraction that the dark rates settle at."),
+    (
+        "percent_per_s",
+        "%/s",
+        "The paper's chance of a step within a second; under light, what the light adds.",
+        "transition",
+    ),
+    (
+        "logit_c",
+        "",
+        "The paper's c: log odds of a step in the dark within one sample of this file.",
+        "dark_transition",
+    ),
+    ("logit_L", "", "The paper's L: what light adds to those log odds.", "light_transition"),
+)
 
 
-def measure_variables(prefix: str, dim: str) -> list[Variable]:
-    """A population's take the place of the cells' as headlines."""
-    return [
-        Variable(
-            f"{prefix}{name}",
-            (dim,),
-            unit,
-            meaning,
-            headline=name.startswith("tau"),
-            headline_unless="" if prefix else "population_rate",
-        )
-        for name, unit, meaning in _MEASURES
-    ]
+def _derived(rows: Sequence[tuple[str, ...]]) -> tuple[list[Variable], list[Variable]]:
+    """Of the cells, and of the population, whose headlines take the place of theirs."""
+    of_cells, of_population = [], []
+    for name, unit, meaning, *dims in rows:
+        own = Variable(name, ("cell", *dims), unit, meaning, headline=name in _HEADLINES)
+        of_cells.append(replace(own, headline_unless="population_rate"))
+        of_population.append(replace(own, name=f"population_{name}", dims=("species", *dims)))
+    return of_cells, of_population
 
 
-def paper_variables(prefix: str, dim: str, headline: bool) -> list[Variable]:
-    return [
-        Variable(
-            f"{prefix}equilibrium",
-            (dim,),
-            "",
-            "Active fraction that the dark rates settle at.",
-            headline=headline,
-        ),
-        Variable(
-            f"{prefix}percent_per_s",
-            (dim, "transition"),
-            "%/s",
-            "The paper's chance of a step within a second; under light, what the light adds.",
-        ),
-        Variable(
-            f"{prefix}logit_c",
-            (dim, "dark_transition"),
-            "",
-            "The paper's c: log odds of a step in the dark within one sample of this file.",
-        ),
-        Variable(
-            f"{prefix}logit_L",
-            (dim, "light_transition"),
-            "",
-            "The paper's L: what light adds to those log odds.",
-        ),
-    ]
-
-
+MEASURES, POPULATION_MEASURES = _derived(_MEASURES)
+PAPER_VARIABLES, POPULATION_PAPER_VARIABLES = _derived(_OF_PAPER)
 UNRECOVERED = {
-    f"{prefix}{name}": "It follows from the rates, which are recovered."
+    prefix + name: "It follows from the rates, which are recovered."
     for prefix in ("", "population_")
-    for name in ("equilibrium", "tau_on_s", "tau_off_s")
+    for name in _HEADLINES
 }
+TRACE_PLOTS = (trace_plots.PREDICTIVE, trace_plots.RESIDUALS)
+POPULATION_PLOTS = (rate_plots.CELLS, rate_plots.SPECIES, trace_plots.NEW_CELLS)
 
 
-class MelanopsinModel(ZooModel[KineticProblem]):
-    samples_cells_apart = True
-    rounds_large_fits = True
+class MelanopsinModel(
+    model.ZooModel[KineticProblem], model.Exports[KineticProblem], model.Predicts, model.Designs
+):
+    """As it stands, the paper's two states, for one cell or a population."""
+
     citations: Sequence[Citation] = (PAPER,)
     columns: Sequence[Column] = COLUMNS
+    pool_by: str | None = "cell"
+    pools_a_lone_cell = False
+    samples_cells_apart = True
     warmup = 300
-    prediction_options = prediction.OPTIONS
+    true_values: Mapping[str, float]
+    """The defaults of the options that `simulate` takes them from."""
+    protocol: Sequence[Light] = PROTOCOL
+    prediction_options = predict.OPTIONS
     design_options = design.OPTIONS
 
-    @abstractmethod
-    def choose_rates(
-        self, recording: Photocurrents, options: Options, source: str
-    ) -> KineticProblem:
-        """Choose the rates that this recording can inform."""
+    stan_problem = staticmethod(sampling.export_as_sampled)
+    upgrade = staticmethod(metadata.upgrade)
+    check = staticmethod(checks.check_fit)
+    check_sampler = staticmethod(cell_checks)
+    findings = staticmethod(wording.findings)
+    still_quotable = staticmethod(wording.still_quotable)
+    methods = staticmethod(wording.methods)
+    tables = staticmethod(rate_plots.shrinkage_tables)
+    predict = staticmethod(predict.predict)
+    plot_prediction = staticmethod(trace_plots.prediction_plot)
+    design = staticmethod(design.propose)
 
     def prepare(self, table: Table, options: Options) -> KineticProblem:
         recording = read_photocurrents(table, options)
-        if options.get("reference") not in (None, *recording.species):
-            raise unknown_name("reference species", options["reference"], recording.species)
-        return self.choose_rates(recording, options, table.source)
+        species, reference = recording.species, options.get("reference")
+        if reference not in (None, *species):
+            raise unknown_name("reference species", options["reference"], species)
+        scheme, notes = self.choose_scheme(recording, options)
+        pooled = self.pools_a_lone_cell or len(recording.cells) > 1
+        place = 0 if reference is None else species.index(reference)
+        return KineticProblem(recording, scheme, pooled, options, notes, place)
 
-    def default_priors(self, data: KineticProblem) -> Priors:
-        return default_priors(data)
+    def choose_scheme(self, recording: Photocurrents, options: Options) -> tuple[Scheme, list[str]]:
+        """With the values that this recording can inform, and notes on the rest."""
+        chosen = problem.informed_rates(recording, TWO_STATE_RATES, options)
+        return Scheme(tuple(chosen.names), 2), chosen.notes
 
-    def stan_problem(self, data: KineticProblem, priors: Priors, run: Run) -> StanProblem | Stages:
-        return exported.in_stages(data, priors, run)
+    def default_priors(self, data: KineticProblem) -> model.Priors:
+        light = data.recording.stretches
+        kinetic = {name: problem.kinetic_prior(name, light) for name in data.scheme.reported}
+        return kinetic | problem.shared_priors(data)
 
-    def sample(self, data: KineticProblem, priors: Priors, run: Run) -> xr.DataTree:
-        draws = sampling.sample(data, priors, run)
-        return fit_tree(data, priors, draws, self.variables, self.kinetic_metadata(data), run)
+    def posterior(
+        self, data: KineticProblem, priors: model.Priors, run: model.Run
+    ) -> KineticPosterior:
+        sampled = sampling.sample(data, priors, run)
+        return KineticPosterior(self.variables, data, priors, run, sampled)
 
-    def kinetic_metadata(self, data: KineticProblem) -> dict[str, Any]:
-        """What `curves.scheme_from` needs."""
-        return {"names": data.scheme.names, "states": data.scheme.states}
-
-    def check(self, fit: FittedModel) -> Sequence[Check]:
-        return check_fit(fit)
-
-    def check_sampler(self, fit: FittedModel) -> Sequence[Check]:
-        return cell_checks(fit)
-
-    def findings(self, fit: FittedModel) -> list[str]:
-        return findings.findings(fit)
-
-    def still_quotable(self, fit: FittedModel, failed: Sequence[Check]) -> str:
-        return findings.measured_peak(fit)
-
-    def methods(self, fit: FittedModel) -> str:
-        return wording.methods(fit)
-
-    def tables(self, fit: FittedModel) -> Mapping[str, pd.DataFrame]:
-        return shrinkage_tables(fit)
-
-    def protocol_columns(self, fit: FittedModel) -> Sequence[Column]:
+    def protocol_columns(self, fit: model.FittedModel) -> Sequence[Column]:
         unused = ("current", "cell", "species", "sweep_start_s")
         return [column for column in self.columns if column.name not in unused]
 
-    def predict(
-        self, fit: FittedModel, protocol: Table, options: Options, rng: np.random.Generator
-    ) -> pd.DataFrame:
-        return prediction.predict(fit, protocol, options, rng)
-
-    def design(self, fit: FittedModel, options: Options) -> Proposal:
-        return design.propose(fit, options)
-
-    def plot_prediction(self, fit: FittedModel, prediction: pd.DataFrame) -> ggplot:
-        return prediction_plot(fit, prediction)
+    def simulate(self, rng: np.random.Generator, options: Options) -> model.Simulation:
+        typical = {name: options[name] for name in self.true_values}
+        return simulate_cells(rng, options, {"all": typical}, [self.protocol])

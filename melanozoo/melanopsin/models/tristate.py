@@ -1,17 +1,11 @@
 """Three states, R <-> M <-> E, for one cell or a population."""
 
-from __future__ import annotations
-
-import numpy as np
-
-from melanozoo.melanopsin.inference.problem import KineticProblem, informed_rates
+from melanozoo.melanopsin.inference.problem import informed_rates
 from melanozoo.melanopsin.kinetics.rates import Scheme
-from melanozoo.melanopsin.models import base as shared
-from melanozoo.melanopsin.models.base import MelanopsinModel
+from melanozoo.melanopsin.models import base
 from melanozoo.melanopsin.recording.photocurrents import Photocurrents
-from melanozoo.melanopsin.results import plots
-from melanozoo.melanopsin.simulate import Light, simulate_cells, simulation_options
-from melanozoo.model import Simulation, Toy
+from melanozoo.melanopsin.simulate import Light, simulation_options
+from melanozoo.model import Toy
 from melanozoo.options import Option, Options, choice
 
 E_RATES = {
@@ -28,16 +22,14 @@ TRUE_RATES = {
     "blue_to_e": 0.15,
     "blue_from_e": 0.1,
 }
-PROTOCOL = (Light(10), *(Light(30, blue=1), Light(40), Light(20, green=1), Light(20)) * 2)
 
 
-class Tristate(MelanopsinModel):
+class Tristate(base.MelanopsinModel):
     name = "melanopsin-tristate"
     example = "melanopsin_sag.csv"
-    pool_by = "cell"
     options = (
-        *shared.OPTIONS,
-        shared.REFERENCE,
+        *base.OPTIONS,
+        base.REFERENCE,
         Option(
             "e_steps",
             "auto",
@@ -47,47 +39,42 @@ class Tristate(MelanopsinModel):
             "constant: neither step depends on light. all: a rate for each step under each light.",
         ),
     )
+    true_values = TRUE_RATES
+    protocol = (Light(10), *(Light(30, blue=1), Light(40), Light(20, green=1), Light(20)) * 2)
     simulation_options = simulation_options(6, TRUE_RATES)
     variables = (
-        *shared.POPULATION_VARIABLES,
-        *shared.measure_variables("population_", "species"),
-        shared.RATE,
-        *shared.measure_variables("", "cell"),
-        *shared.CELL_VARIABLES,
+        *base.POPULATION_VARIABLES,
+        *base.POPULATION_MEASURES,
+        base.RATE,
+        *base.MEASURES,
+        *base.CELL_VARIABLES,
     )
     prior_slots = (
-        *shared.rate_slots((*shared.TWO_STATE_RATES, *E_RATES["all"])),
-        *shared.POPULATION_SLOTS,
-        *shared.CELL_SLOTS,
+        *base.value_slots(*base.TWO_STATE_RATES, *E_RATES["all"]),
+        *base.POPULATION_SLOTS,
+        *base.CELL_SLOTS,
     )
-    plots = (plots.PREDICTIVE, plots.RESIDUALS, *plots.POPULATION)
-    toy = Toy(recovers=("rate",), unrecovered=shared.UNRECOVERED, simulate={"cells": 1})
+    plots = (*base.TRACE_PLOTS, *base.POPULATION_PLOTS)
+    toy = Toy(recovers=("rate",), unrecovered=base.UNRECOVERED, simulate={"cells": 1})
 
-    def choose_rates(
-        self, recording: Photocurrents, options: Options, source: str
-    ) -> KineticProblem:
-        *strong, weak = shared.TWO_STATE_RATES
-        steps, light = options["e_steps"], recording.stretches
+    def choose_scheme(self, recording: Photocurrents, options: Options) -> tuple[Scheme, list[str]]:
+        *strong, weak = base.TWO_STATE_RATES
+        steps = options["e_steps"]
         wanted = [*strong, *E_RATES["blue" if steps == "auto" else steps], weak]
-        if one_pulse := steps == "auto" and np.bincount(light.run, light.lit).max() < 2:
+        if one_pulse := steps == "auto" and recording.stretches.has_one_pulse:
             wanted.remove("dark_from_e")
-        names, notes = informed_rates(recording, wanted, options)
+        chosen = informed_rates(recording, wanted, options)
         if one_pulse:
-            notes.append(
+            chosen.notes.append(
                 "No sweep has a second light to show how fast E empties, and the tail of one pulse "
                 "cannot tell that from dark_off and dark_on. So dark_from_e is left out (taken as "
                 "0), and those two describe the whole tail. To fit it, use --set e_steps=blue."
             )
-        notes.append(
+        chosen.notes.append(
             "R and E are both silent. They are told apart only in that every sweep is taken to "
             "open with E empty, so the cell must have recovered between sweeps."
         )
-        pooled = len(recording.cells) > 1
-        return KineticProblem(recording, Scheme(names, 3), pooled, options, tuple(notes))
-
-    def simulate(self, rng: np.random.Generator, options: Options) -> Simulation:
-        typical = {"all": {name: options[name] for name in TRUE_RATES}}
-        return simulate_cells(rng, options, typical, [PROTOCOL])
+        return Scheme(tuple(chosen.names), 3), chosen.notes
 
 
 MODEL = Tristate()

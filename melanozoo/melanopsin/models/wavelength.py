@@ -1,18 +1,18 @@
 """Action spectra of switching on and off, for one cell or a population."""
 
-from __future__ import annotations
-
-import dataclasses
+from dataclasses import replace
 
 import numpy as np
 
 from melanozoo.errors import InputError
+from melanozoo.io import Table
 from melanozoo.melanopsin.inference.problem import KineticProblem, informed_rates
-from melanozoo.melanopsin.kinetics.rates import DIRECTIONS, SpectralScheme
-from melanozoo.melanopsin.models import base as shared
-from melanozoo.melanopsin.models.base import MelanopsinModel
+from melanozoo.melanopsin.kinetics.rates import DIRECTIONS, Scheme, SpectralScheme
+from melanozoo.melanopsin.models import base
+from melanozoo.melanopsin.recording.light import Stretches
 from melanozoo.melanopsin.recording.photocurrents import LONE_SPECIES, Photocurrents
-from melanozoo.melanopsin.results import plots
+from melanozoo.melanopsin.results.rate_plots import CELLS, SPECTRA
+from melanozoo.melanopsin.results.trace_plots import PREDICTIVE, RESIDUALS
 from melanozoo.melanopsin.simulate import Light, simulate_cells, simulation_options, tuned_rates
 from melanozoo.model import Citation, PriorSlot, Simulation, Toy, Variable
 from melanozoo.options import Option, Options, choice, integer
@@ -40,12 +40,11 @@ SWEEPS = [
 ]
 
 
-class Wavelength(MelanopsinModel):
+class Wavelength(base.MelanopsinModel):
     name = "melanopsin-wavelength"
     example = "melanopsin_wavelengths.csv"
-    pool_by = "cell"
     citations = (
-        shared.PAPER,
+        base.PAPER,
         Citation(
             "Govardovskii VI, Fyhrquist N, Reuter T, Kuzmin DG, Donner K (2000). In search of the "
             "visual pigment template. Vis Neurosci 17: 509-528.",
@@ -54,14 +53,14 @@ class Wavelength(MelanopsinModel):
     )
     columns = tuple(
         {
-            "blue": dataclasses.replace(column, description="1 while the light is on, else 0."),
-            "green": dataclasses.replace(column, description="0 throughout: there is one light."),
-            "wavelength_nm": dataclasses.replace(column, required=True),
+            "blue": replace(column, description="1 while the light is on, else 0."),
+            "green": replace(column, description="0 throughout: there is one light."),
+            "wavelength_nm": replace(column, required=True),
         }.get(column.name, column)
-        for column in shared.COLUMNS
+        for column in base.COLUMNS
     )
     options = (
-        *shared.OPTIONS,
+        *base.OPTIONS,
         Option(
             "template",
             "gaussian",
@@ -80,68 +79,58 @@ class Wavelength(MelanopsinModel):
             "Its Gaussian sd: the full width at half height is 2.355 times this.",
             headline=True,
         ),
-        shared.POPULATION_RATE,
-        *shared.SPREAD_VARIABLES,
+        base.POPULATION_RATE,
+        *base.SPREAD_VARIABLES,
         Variable("peak_sd", ("direction",), "", "Sd of the log peak between cells."),
         Variable("width_sd", ("direction",), "", "Sd of the log width between cells."),
         Variable("correlation", ("quantity", "other_quantity"), "", "Of cells' log values."),
         Variable("cell_peak_nm", ("cell", "direction"), "nm", "Each cell's own peak."),
         Variable("cell_width_nm", ("cell", "direction"), "nm", "Each cell's own width."),
-        dataclasses.replace(
-            shared.RATE,
+        replace(
+            base.RATE,
             description="Rate of each step. light_ rates are what light adds at the peak.",
         ),
-        *shared.measure_variables("population_", "species"),
-        *shared.measure_variables("", "cell"),
-        *shared.CELL_VARIABLES,
+        *base.POPULATION_MEASURES,
+        *base.MEASURES,
+        *base.CELL_VARIABLES,
     )
     prior_slots = (
-        *(
-            PriorSlot(
-                f"{part}_{direction}_nm",
-                f"The {part} of the switch-{direction} spectrum.",
-                variable=f"{part}_nm",
-                select={"direction": direction},
-            )
-            for part in ("peak", "width")
-            for direction in DIRECTIONS
-        ),
-        *shared.rate_slots((*RATES, *E_RATES)),
+        *base.value_slots(*TRUE_VALUES, *E_RATES),
         PriorSlot("peak_sd", "Sd of each log peak between cells."),
         PriorSlot("width_sd", "Sd of each log width between cells."),
-        *shared.POPULATION_SLOTS,
-        *shared.CELL_SLOTS,
+        *base.POPULATION_SLOTS,
+        *base.CELL_SLOTS,
     )
-    plots = (plots.PREDICTIVE, plots.SPECTRA, plots.RESIDUALS, plots.CELLS)
+    plots = (PREDICTIVE, SPECTRA, RESIDUALS, CELLS)
     toy = Toy(
         recovers=("peak_nm", "width_nm"),
-        unrecovered=shared.UNRECOVERED,
+        unrecovered=base.UNRECOVERED,
         simulate={"sample_rate_hz": 2},
     )
 
-    def choose_rates(
-        self, recording: Photocurrents, options: Options, source: str
-    ) -> KineticProblem:
-        _require_spectrum(recording, source)
+    def prepare(self, table: Table, options: Options) -> KineticProblem:
+        problem = super().prepare(table, options)
+        _require_spectrum(problem.recording.stretches, table.source)
+        one_species = np.zeros_like(problem.recording.cell_species)
+        together = replace(problem.recording, species=[LONE_SPECIES], cell_species=one_species)
+        return replace(problem, recording=together)
+
+    def choose_scheme(self, recording: Photocurrents, options: Options) -> tuple[Scheme, list[str]]:
         parts = ("peak", "width") if options["template"] == "gaussian" else ("peak",)
         shapes = [f"{part}_{direction}_nm" for direction in DIRECTIONS for part in parts]
         wanted = (*shapes, *RATES[:-1], *E_RATES * (options["states"] == 3), RATES[-1])
-        names, notes = informed_rates(recording, wanted, options)
+        chosen = informed_rates(recording, wanted, options)
         flux = "intensity is taken as" if recording.brightest else "every wavelength is given equal"
-        notes.append(
+        chosen.notes.append(
             f"Spectra are per photon: {flux} photon flux. If you measured power, give power "
             "times wavelength as the intensity, or each peak will be a few nm too long."
         )
         if len(recording.species) > 1:
-            notes.append(
+            chosen.notes.append(
                 f"The {len(recording.species)} species are taken as one population, and each cell "
                 "has spectra of its own (cell_peak_nm). For one species, use --where species=NAME."
             )
-        together = dataclasses.replace(
-            recording, species=[LONE_SPECIES], cell_species=0 * recording.cell_species
-        )
-        scheme = SpectralScheme(names, options["states"])
-        return KineticProblem(together, scheme, len(recording.cells) > 1, options, tuple(notes))
+        return SpectralScheme(tuple(chosen.names), options["states"]), chosen.notes
 
     def simulate(self, rng: np.random.Generator, options: Options) -> Simulation:
         typical = {name: options[name] for name in TRUE_VALUES}
@@ -153,9 +142,8 @@ class Wavelength(MelanopsinModel):
         return Simulation(simulation.data, truth)
 
 
-def _require_spectrum(recording: Photocurrents, source: str) -> None:
-    light = recording.stretches
-    tested = np.unique(light.wavelength_nm[light.blue])
+def _require_spectrum(light: Stretches, source: str) -> None:
+    tested = light.wavelengths_nm
     if light.green.any():
         raise InputError(
             f"{source} has green light, and this model has one light of any wavelength.",

@@ -4,8 +4,6 @@ Bins are narrow just after the light changes and widen from there, so their numb
 with the sample rate. They depend on the recording alone, so that any two models can be compared.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -39,8 +37,7 @@ class Bins:
 
     sweep: Array
     start_s: Array
-    end_s: Array
-    """The times of its first and last samples."""
+    """The time of its first sample."""
     centre_s: Array
     spread_s: Array
     """The mean and sd of its samples' times."""
@@ -176,15 +173,13 @@ def bin_cell(
     firsts = [one.first_samples(rise_s / _BINS_IN_RISE, latency_s < rise_s / 2) for one in sweeps]
     offsets = np.cumsum([0, *(len(one.time_s) for one in sweeps)])
     first = np.concatenate([own + offset for own, offset in zip(firsts, offsets, strict=False)])
-    time_s, current = (
-        np.concatenate([getattr(s, n) for s in sweeps]) for n in ("time_s", "current")
-    )
+    time_s = np.concatenate([one.time_s for one in sweeps])
+    current = np.concatenate([one.current for one in sweeps])
     count = np.diff(first, append=len(time_s))
     centre_s = np.add.reduceat(time_s, first) / count
     bins = Bins(
         sweep=np.repeat([one.index for one in sweeps], [len(own) for own in firsts]),
         start_s=time_s[first],
-        end_s=time_s[first + count - 1],
         centre_s=centre_s,
         spread_s=np.sqrt(np.add.reduceat((time_s - centre_s.repeat(count)) ** 2, first) / count),
         count=count,

@@ -1,14 +1,14 @@
 """A light protocol as stretches of constant light."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, fields, replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from melanozoo.errors import InputError
+from melanozoo.model import FittedModel
 from melanozoo.stats.arrays import Array
 
 MAX_STRETCHES = 50_000
@@ -45,6 +45,11 @@ class Stretches:
         return self.blue | self.green
 
     @property
+    def conditions(self) -> dict[str, Array]:
+        """The stretches that inform each kind of rate. Dark is the dark after light."""
+        return {"blue": self.blue, "green": self.green, "dark": ~self.lit & ~self.dormant}
+
+    @property
     def starts_afresh(self) -> Array:
         return self.opens_sweep & ~self.carries_on
 
@@ -53,6 +58,20 @@ class Stretches:
         """Counts the fresh starts: sweeps that carry on from each other share a number."""
         return np.cumsum(self.starts_afresh) - 1
 
+    @property
+    def has_one_pulse(self) -> bool:
+        """Whether no run has a second light."""
+        return bool(np.bincount(self.run, self.lit).max() < 2)
+
+    @property
+    def wavelengths_nm(self) -> Array:
+        return np.unique(self.wavelength_nm[self.blue])
+
+    @property
+    def origin_s(self) -> Array:
+        """Each stretch's start, on one clock along which they all lie end to end."""
+        return np.cumsum(self.duration_s) - self.duration_s
+
     def typical_s(self, among: Array) -> float:
         """The median duration by time spent, so that the gaps in a train do not set the scale."""
         ordered = np.sort(self.duration_s[among])
@@ -60,26 +79,36 @@ class Stretches:
 
     def locate(self, stretch: Array, since_s: Array) -> tuple[Array, Array]:
         """The same moments, where `since_s` may lead into a neighbouring stretch of the run."""
-        origin, run = np.cumsum(self.duration_s) - self.duration_s, self.run[stretch]
+        origin, run = self.origin_s, self.run[stretch]
         first, end = (np.searchsorted(self.run, run, side) for side in ("left", "right"))
         moment = origin[stretch] + since_s
         found = np.clip(np.searchsorted(origin, moment, side="right") - 1, first, end - 1)
         return found, np.maximum(moment - origin[found], 0)
 
     def clock_s(self, sweep: Array, time_s: Array) -> Array:
-        """Times within sweeps, on one clock along which the stretches lie end to end."""
-        first = np.searchsorted(self.sweep, sweep)
-        return (np.cumsum(self.duration_s) - self.duration_s - self.start_s)[first] + time_s
+        """Times within sweeps, on the clock of `origin_s`."""
+        return (self.origin_s - self.start_s)[np.searchsorted(self.sweep, sweep)] + time_s
 
     def elapsed(self, sweep: Array, time_s: Array) -> Array:
         """The share of their cell's recording that has gone by at these times."""
-        length, cell = (
-            np.bincount(self.cell, self.duration_s),
-            self.cell[np.searchsorted(self.sweep, sweep)],
-        )
+        length = np.bincount(self.cell, self.duration_s)
+        cell = self.cell[np.searchsorted(self.sweep, sweep)]
         return 1 + (self.clock_s(sweep, time_s) - np.cumsum(length)[cell]) / length[cell]
 
-    def with_margins(self, margin_s: float) -> Stretches:
+    def standard_pulse(self, near_nm: float = 0.0) -> Self:
+        """The usual pulse at the highest intensity, of the wavelength nearest this, then dark."""
+        chosen = self.blue & (self.duration_s > 0)
+        if near_nm:
+            distance = np.abs(self.wavelength_nm - near_nm)
+            chosen &= distance == distance[chosen].min()
+        chosen &= self.intensity == self.intensity[chosen].max()
+        pulse = self.select(np.repeat(chosen.argmax(), 2))
+        pulse.duration_s[:] = self.typical_s(chosen)
+        pulse.cell[:] = pulse.green[:] = pulse.carries_on[:] = 0
+        pulse.blue[1] = pulse.intensity[1] = 0
+        return pulse
+
+    def with_margins(self, margin_s: float) -> Self:
         """With a dormant stretch before each fresh start, and each run's last one drawn out."""
         is_last = np.roll(self.starts_afresh, -1)
         longer = replace(self, duration_s=self.duration_s + margin_s * is_last)
@@ -90,32 +119,36 @@ class Stretches:
         light.blue[added] = light.green[added] = light.intensity[added] = 0
         return light
 
-    def select(self, keep: Array) -> Stretches:
-        return Stretches(*(getattr(self, field.name)[keep] for field in fields(self)))
+    def select(self, keep: Array) -> Self:
+        return type(self)(**{name: values[keep] for name, values in vars(self).items()})
 
     def to_dataset(self) -> xr.Dataset:
-        arrays = {field.name: getattr(self, field.name) for field in fields(self)}
-        return xr.Dataset({f"stretch_{name}": ("stretch", v) for name, v in arrays.items()})
+        return xr.Dataset({f"stretch_{name}": ("stretch", v) for name, v in vars(self).items()})
 
     @classmethod
-    def from_dataset(cls, stored: xr.Dataset) -> Stretches:
-        if "stretch_carries_on" not in stored:  # as in the fits of 0.2.0
-            stored = stored.assign(stretch_carries_on=xr.zeros_like(stored["stretch_blue"]))
-        return cls(*(stored[f"stretch_{field.name}"].to_numpy() for field in fields(cls)))
+    def of(cls, fit: FittedModel) -> Self:
+        return cls.stored_in(fit.group("constant_data"))
+
+    @classmethod
+    def stored_in(cls, group: xr.Dataset) -> Self:
+        return cls(*(group[f"stretch_{field.name}"].to_numpy() for field in fields(cls)))
 
 
 def find_stretches(
     rows: pd.DataFrame,
     sweep: Array,
     sweep_cell: Array,
-    brightest: float,
+    brightest: float | None,
     starts_at_rest: bool,
     source: str,
 ) -> tuple[Stretches, Array]:
-    """The stretches of rows sorted by sweep and time, and each row's stretch."""
-    time = rows["time_s"].to_numpy()
+    """The stretches of rows sorted by sweep and time, and each row's stretch.
+
+    Intensities are taken as shares of `brightest`, where there is one.
+    """
+    time, unit = rows["time_s"].to_numpy(), brightest or 1.0
     blue, green = (_switch(rows, name, source) for name in ("blue", "green"))
-    intensity = _while_lit(rows, "intensity", blue | green, source, absent=brightest) / brightest
+    intensity = _while_lit(rows, "intensity", blue | green, source, absent=unit) / unit
     blue, green = blue & (intensity > 0), green & (intensity > 0)
     wavelength = _while_lit(rows, "wavelength_nm", blue, source, absent=0.0)
 
@@ -169,15 +202,6 @@ def joined(light: Stretches, pause_s: Array, step_s: Array) -> tuple[Stretches, 
         column[added] = 0
     has_been_lit = pd.Series(light.lit).groupby(light.run).cummax().to_numpy()
     return replace(light, dormant=light.dormant & ~has_been_lit), place
-
-
-def brightest_intensity(rows: pd.DataFrame) -> float:
-    """The intensity that rates under light refer to; 1 where the file gives none."""
-    if "intensity" not in rows:
-        return 1.0
-    lit = rows[[name for name in ("blue", "green") if name in rows]].ne(0).any(axis=1)
-    brightest = float(rows["intensity"][lit.to_numpy()].max())
-    return brightest if brightest > 0 else 1.0
 
 
 def _switch(rows: pd.DataFrame, name: str, source: str) -> Array:

@@ -1,7 +1,5 @@
 """The family's checked data: samples by cell and sweep, their light, and each cell's scale."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,16 +9,12 @@ import pandas as pd
 from melanozoo.errors import InputError
 from melanozoo.io import Table
 from melanozoo.melanopsin.recording.bins import BinnedCell, bin_cell
-from melanozoo.melanopsin.recording.light import (
-    Stretches,
-    brightest_intensity,
-    find_stretches,
-    joined,
-)
+from melanozoo.melanopsin.recording.light import Stretches, find_stretches, joined
 from melanozoo.options import Options
 from melanozoo.stats.arrays import Array
 
-LONE_CELL = "cell"
+LONE_CELL, LONE_SPECIES = "cell", "all"
+MIN_SAMPLES = 10
 
 
 @dataclass(frozen=True)
@@ -124,10 +118,6 @@ def _in_time_order(members: Array, time: Array, row: pd.Index, source: str) -> A
     return ordered
 
 
-MIN_SAMPLES = 10
-LONE_SPECIES = "all"
-
-
 @dataclass(frozen=True)
 class Photocurrents:
     """Missing samples are dropped here, after their rows have defined the light."""
@@ -136,9 +126,7 @@ class Photocurrents:
     species: list[str]
     sweeps: list[str]
     cell_species: Array
-    sweep_cell: Array
     stretches: Stretches
-    starts_at_rest: bool
     brightest: float | None
     """The file's intensity that `stretches.intensity` is a fraction of."""
 
@@ -153,12 +141,8 @@ class Photocurrents:
     """+1 where activation raises the current, -1 where it lowers it."""
 
     @cached_property
-    def cell(self) -> Array:
-        return self.stretches.cell[self.stretch]
-
-    @cached_property
     def binned(self) -> list[BinnedCell]:
-        light, edges = self.stretches, _edges(self.cell, len(self.cells))
+        light = self.stretches
         return [
             bin_cell(
                 self.time_s[own],
@@ -168,79 +152,66 @@ class Photocurrents:
                 self.step_s[cell],
                 self.polarity[cell],
             )
-            for cell, own in enumerate(map(slice, edges[:-1], edges[1:]))
+            for cell, own in enumerate(_slices(light.cell[self.stretch], len(self.cells)))
         ]
-
-    @cached_property
-    def span(self) -> Array:
-        """The size of each cell's response."""
-        return np.array([cell.span for cell in self.binned])
-
-    @cached_property
-    def rest(self) -> Array:
-        """About each cell's current with no opsin active."""
-        pairs = zip(self.binned, self.polarity, strict=True)
-        return np.array(
-            [sign * np.quantile(sign * cell.bins.current, 0.05) for cell, sign in pairs]
-        )
 
     @cached_property
     def samples_in_stretch(self) -> Array:
         return np.bincount(self.stretch, minlength=len(self.stretches))
 
-    def since_switch_s(self, samples: Array) -> Array:
-        return self.time_s[samples] - self.stretches.start_s[self.stretch[samples]]
-
 
 def read_photocurrents(table: Table, options: Options) -> Photocurrents:
-    sweeps = sort_into_sweeps(table.frame, table.source)
-    rows, at_rest = sweeps.rows, options["initial"] == "rest"
-    brightest = brightest_intensity(rows)
+    sweeps, source = sort_into_sweeps(table.frame, table.source), table.source
+    rows, brightest = sweeps.rows, _brightest(sweeps.rows)
     stretches, stretch = find_stretches(
-        rows, sweeps.row_sweep, sweeps.sweep_cell, brightest, at_rest, table.source
+        rows, sweeps.row_sweep, sweeps.sweep_cell, brightest, options["initial"] == "rest", source
     )
-    _require_light(stretches, table.source)
+    _require_light(stretches, source)
     time, current = rows["time_s"].to_numpy(), rows["current"].to_numpy()
-    row_edges = _edges(stretches.cell[stretch], len(sweeps.cells))
+    cell_rows = _slices(stretches.cell[stretch], len(sweeps.cells))
     row_step = np.where(np.diff(sweeps.row_sweep, prepend=-1) == 0, np.diff(time, prepend=0), 0)
 
     if not (present := np.isfinite(current)).all():
         time, current, stretch = time[present], current[present], stretch[present]
-    cell = stretches.cell[stretch]
-    edges = _edges(cell, len(sweeps.cells))
-    scales = []
-    for index, label in enumerate(sweeps.cells):
-        own, steps = slice(*edges[index : index + 2]), row_step[slice(*row_edges[index:][:2])]
-        _require_signal(current[own], steps, label, table.source)
+    cell_samples, scales = _slices(stretches.cell[stretch], len(sweeps.cells)), []
+    for label, own, its_rows in zip(sweeps.cells, cell_samples, cell_rows, strict=True):
+        _require_signal(current[own], row_step[its_rows], label, source)
         polarity = _polarity(current[own], stretch[own], stretches, options["polarity"])
-        scales.append((_sampling_step(steps), polarity))
+        scales.append((_sampling_step(row_step[its_rows]), polarity))
     step_s, polarity = np.array(scales).T
 
-    pause_s = _pauses(sweeps, step_s, options["carry_over"])
-    stretches, place = joined(stretches, pause_s, step_s)
-    stretch = place.astype(np.int32)[stretch]
+    stretches, place = joined(stretches, _pauses(sweeps, step_s, options["carry_over"]), step_s)
     if options["rescale"] == "percentile":
-        current, polarity = _rescaled(current, edges, polarity, sweeps.cells), np.abs(polarity)
-    cell_species, species = _species(sweeps, row_edges, table.source)
+        each = zip(cell_samples, polarity, sweeps.cells, strict=True)
+        current = np.concatenate([_rescaled(sign * current[own], cell) for own, sign, cell in each])
+        polarity = np.abs(polarity)
+    cell_species, species = _species(sweeps, cell_rows, source)
     return Photocurrents(
         cells=sweeps.cells,
         species=species,
         sweeps=sweeps.full_labels(),
         cell_species=cell_species,
-        sweep_cell=sweeps.sweep_cell,
         stretches=stretches,
-        starts_at_rest=at_rest,
-        brightest=brightest if "intensity" in rows else None,
+        brightest=brightest,
         time_s=time,
         current=current,
-        stretch=stretch,
+        stretch=place.astype(np.int32)[stretch],
         step_s=step_s,
         polarity=polarity,
     )
 
 
-def _edges(cell: Array, count: int) -> Array:
-    return np.searchsorted(cell, np.arange(count + 1))
+def _slices(cell: Array, count: int) -> list[slice]:
+    edges = np.searchsorted(cell, np.arange(count + 1))
+    return list(map(slice, edges[:-1], edges[1:]))
+
+
+def _brightest(rows: pd.DataFrame) -> float | None:
+    if "intensity" not in rows:
+        return None
+    lit = rows.filter(["blue", "green"]).ne(0).any(axis=1)
+    brightest = float(rows["intensity"][lit.to_numpy()].max())
+    return brightest if brightest > 0 else 1.0
 
 
 def _require_light(stretches: Stretches, source: str) -> None:
@@ -276,8 +247,8 @@ def _polarity(current: Array, stretch: Array, stretches: Stretches, given: str) 
     if given != "auto":
         return 1.0 if given == "outward" else -1.0
     # A row's light acts after its time, so the response shows from the next sample on.
-    driven = np.append(False, stretches.blue[stretch[:-1]]) & ~stretches.dormant[stretch]
     dormant = stretches.dormant[stretch]
+    driven = np.append(False, stretches.blue[stretch[:-1]]) & ~dormant
     if dormant.sum() >= 3 and driven.any():
         change = current[driven].mean() - current[dormant].mean()
     else:
@@ -292,35 +263,32 @@ def _polarity(current: Array, stretch: Array, stretches: Stretches, given: str) 
 
 def _pauses(sweeps: Sweeps, step_s: Array, carry_over: str) -> Array:
     """From each sweep's last row to the next one's first; NaN where that one starts afresh."""
-    edges, step = _edges(sweeps.row_sweep, len(sweeps.labels)), step_s[sweeps.sweep_cell]
+    step = step_s[sweeps.sweep_cell]
     pause = np.full(len(step), np.nan)
     if carry_over != "no" and "sweep_start_s" in sweeps.rows:
         clock = (sweeps.rows["sweep_start_s"] + sweeps.rows["time_s"]).to_numpy()
-        pause[:-1] = clock[edges[1:-1]] - clock[edges[1:-1] - 1]
+        pause[:-1] = np.diff(clock)[np.diff(sweeps.row_sweep) > 0]
         pause[pause <= 0] = np.nan  # the clocks of two files
     if carry_over == "yes":
         pause = np.where(np.isnan(pause), step, pause)
     return np.where(np.diff(sweeps.sweep_cell, append=-1) == 0, pause, np.nan)
 
 
-def _rescaled(current: Array, edges: Array, polarity: Array, cells: list[str]) -> Array:
-    """The paper's normalisation: the central 95% of each cell's samples spans 0 to 1."""
-    parts = []
-    for part, sign, label in zip(np.split(current, edges[1:-1]), polarity, cells, strict=True):
-        low, high = np.quantile(sign * part, [0.025, 0.975])
-        if low == high:
-            raise InputError(
-                f"95% of the samples of cell {label!r} are equal, so it cannot be rescaled.",
-                "Leave out the rescale option.",
-            )
-        parts.append((sign * part - low) / (high - low))
-    return np.concatenate(parts)
+def _rescaled(response: Array, cell: str) -> Array:
+    """The paper's normalisation: the central 95% of a cell's samples spans 0 to 1."""
+    low, high = np.quantile(response, [0.025, 0.975])
+    if low == high:
+        raise InputError(
+            f"95% of the samples of cell {cell!r} are equal, so it cannot be rescaled.",
+            "Leave out the rescale option.",
+        )
+    return (response - low) / (high - low)
 
 
-def _species(sweeps: Sweeps, row_edges: Array, source: str) -> tuple[Array, list[str]]:
+def _species(sweeps: Sweeps, cell_rows: list[slice], source: str) -> tuple[Array, list[str]]:
     codes, species = label_codes(sweeps.rows, "species", LONE_SPECIES)
-    cell_species = codes[row_edges[:-1]]
-    if (odd := np.flatnonzero(codes != np.repeat(cell_species, np.diff(row_edges)))).size:
+    cell_species = codes[[own.start for own in cell_rows]]
+    if (odd := np.flatnonzero(codes != cell_species[sweeps.sweep_cell][sweeps.row_sweep])).size:
         cell = sweeps.sweep_cell[sweeps.row_sweep[odd[0]]]
         raise InputError(
             f"{source}, row {sweeps.rows.index[odd[0]]}: cell {sweeps.cells[cell]!r} belongs to "

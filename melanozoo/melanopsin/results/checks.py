@@ -4,15 +4,16 @@ The verdict is about size. The curve is set against the bins' means with only th
 for, as the scatter within the bins shows it: no fitted noise term can talk these checks round.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from melanozoo.melanopsin.kinetics.photocycle import Photocycle
+from melanozoo.melanopsin.kinetics.rates import Scheme, SpectralScheme
 from melanozoo.melanopsin.recording.light import Stretches
-from melanozoo.melanopsin.results.curves import PlottedSamples
+from melanozoo.melanopsin.results.curves import shown_samples
+from melanozoo.melanopsin.results.metadata import KineticMetadata
 from melanozoo.model import Check, FittedModel
 from melanozoo.phrases import in_prose
 from melanozoo.stats.arrays import Array
@@ -31,7 +32,6 @@ _NOT_TO_BE_QUOTED = "The rates are not to be quoted."
 class _Cell:
     """One cell's bins. Currents are shares of its response, and positive in its direction."""
 
-    label: str
     bins: pd.DataFrame
     light: Stretches
 
@@ -85,39 +85,34 @@ class _Cell:
 
 
 def check_fit(fit: FittedModel) -> list[Check]:
-    cells = _cells(fit)
-    checks = [_misfit(fit, cells), _largest_miss(fit, cells), _sag(fit, cells)]
+    metadata = KineticMetadata.of(fit)
+    cells, mend = _cells(fit, metadata), _more_states(metadata.scheme)
+    checks = [_misfit(cells, mend), _largest_miss(cells, mend), _sag(cells, mend)]
     if fit.options["initial"] == "rest":
         checks.append(_rest(cells))
-    if fit.options["noise"] != "drift":
-        checks.append(_slow_noise(fit))
-    return [*checks, _coverage(PlottedSamples.of(fit))]
+    if fit.options["noise"] == "independent":
+        checks.append(_slow_noise(metadata.slow_power))
+    return [*checks, _coverage(shown_samples(fit))]
 
 
-def _cells(fit: FittedModel) -> list[_Cell]:
-    constant, metadata = fit.group("constant_data"), fit.metadata
-    light = Stretches.from_dataset(constant)
-    bins = pd.DataFrame(
-        {str(name)[4:]: v.to_numpy() for name, v in constant.items() if v.dims == ("bin",)}
-    )
+def _cells(fit: FittedModel, metadata: KineticMetadata) -> dict[str, _Cell]:
+    light, stored = Stretches.of(fit), fit.group("constant_data").items()
+    bins = pd.DataFrame({str(name)[4:]: v.to_numpy() for name, v in stored if v.dims == ("bin",)})
     cell = light.cell[bins["stretch"]]
-    scale = np.divide(metadata["polarity"], metadata["span"])[cell]
+    scale = (metadata.polarity / metadata.span)[cell]
     bins = bins.assign(
         current=scale * bins["current"],
         residual=scale * (bins["current"] - bins["curve"]),
         variance=scale**2 * bins["variance"],
     )
     bins["beyond_kinetics"] = bins["residual"] - scale * bins["run_down"]
-    return [_Cell(metadata["cells"][k], bins[cell == k], light) for k in np.unique(cell)]
+    return {label: _Cell(bins[cell == k], light) for k, label in enumerate(metadata.cells)}
 
 
-def _misfit(fit: FittedModel, cells: list[_Cell]) -> Check:
-    found = {cell.label: cell.misfit() for cell in cells}
-    failing = [
-        label
-        for label, m in found.items()
-        if m.rms > MISFIT_LIMIT and m.at_least > MISFIT_LIMIT / 2
-    ]
+def _misfit(cells: dict[str, _Cell], mend: str) -> Check:
+    found = {label: cell.misfit() for label, cell in cells.items()}
+    over = [label for label, own in found.items() if own.rms > MISFIT_LIMIT]
+    failing = [label for label in over if found[label].at_least > MISFIT_LIMIT / 2]
     worst = max(found, key=lambda label: found[label].rms)
     whose = f" in the worst cell, {worst}" if len(cells) > 1 else ""
     finding = (
@@ -126,14 +121,14 @@ def _misfit(fit: FittedModel, cells: list[_Cell]) -> Check:
     )
     if failing and len(cells) > 1:
         finding += f" Over the limit: {in_prose(failing)}."
-    elif not failing and found[worst].rms > MISFIT_LIMIT:
+    elif over and not failing:
         finding += " The recording is too noisy to be sure that it is over."
-    advice = f"{_NOT_TO_BE_QUOTED} Look at the residuals, and {_more_states(fit)}."
+    advice = f"{_NOT_TO_BE_QUOTED} Look at the residuals, and {mend}."
     return Check("misfit", not failing, finding, advice, float(found[worst].rms))
 
 
-def _largest_miss(fit: FittedModel, cells: list[_Cell]) -> Check:
-    misses = {cell.label: cell.largest_miss() for cell in cells}
+def _largest_miss(cells: dict[str, _Cell], mend: str) -> Check:
+    misses = {label: cell.largest_miss() for label, cell in cells.items()}
     label = max(misses, key=lambda label: abs(misses[label][0]) - _SURE * misses[label][1])
     miss, error, where = misses[label]
     is_sure = abs(miss) > _SURE * error
@@ -144,14 +139,14 @@ def _largest_miss(fit: FittedModel, cells: list[_Cell]) -> Check:
     )
     advice = (
         f"{_NOT_TO_BE_QUOTED} Check that the light's times are those of the recording, cut out any "
-        f"artefact with --set window=A-B, or {_more_states(fit)}."
+        f"artefact with --set window=A-B, or {mend}."
     )
     passed = not (is_sure and abs(miss) - 2 * error > MISS_LIMIT)
     return Check("residuals", bool(passed), finding, advice, float(abs(miss)))
 
 
-def _sag(fit: FittedModel, cells: list[_Cell]) -> Check:
-    sags = {cell.label: cell.sag() for cell in cells}
+def _sag(cells: dict[str, _Cell], mend: str) -> Check:
+    sags = {label: cell.sag() for label, cell in cells.items()}
     largest = float(max(sags.values()))
     if not (sagging := [label for label, sag in sags.items() if sag > SAG_LIMIT]):
         finding = f"No sag under steady light of over {SAG_LIMIT:.0%} is left unexplained."
@@ -160,13 +155,11 @@ def _sag(fit: FittedModel, cells: list[_Cell]) -> Check:
         f"The current{f' of {in_prose(sagging)}' if len(cells) > 1 else ''} sags under steady "
         f"light, by up to {largest:.0%} of its size more than the kinetics can follow."
     )
-    return Check(
-        "sag", False, finding, f"{_NOT_TO_BE_QUOTED} To mend it, {_more_states(fit)}.", largest
-    )
+    return Check("sag", False, finding, f"{_NOT_TO_BE_QUOTED} To mend it, {mend}.", largest)
 
 
-def _rest(cells: list[_Cell]) -> Check:
-    unrest = {cell.label: cell.unrest() for cell in cells}
+def _rest(cells: dict[str, _Cell]) -> Check:
+    unrest = {label: cell.unrest() for label, cell in cells.items()}
     label = max(unrest, key=lambda label: unrest[label])
     if unrest[label] <= UNREST_LIMIT:
         return Check("rest", True, "No sweep that is taken to start at rest plainly does not.")
@@ -181,25 +174,22 @@ def _rest(cells: list[_Cell]) -> Check:
     return Check("rest", False, finding, advice, float(unrest[label]))
 
 
-def _slow_noise(fit: FittedModel) -> Check:
+def _slow_noise(slow_power: Array) -> Check:
     """Without drift, slow residuals that pass for size still make the intervals too narrow."""
-    squares, count = np.transpose(fit.metadata["slow_power"])
-    squares, count = np.append(squares, squares.sum()), np.append(count, count.sum())
+    squares, count = np.vstack([slow_power, slow_power.sum(axis=0)]).T  # each cell's, and all
     limit = power_limits(count, _SLOW_POWER_TOLERANCE, FALSE_ALARMS / len(count))[1]
     power = float((squares / count)[np.argmax(squares / count / limit)])
-    other = ", or --set noise=ar1" if fit.options["noise"] == "independent" else ""
     return Check(
         "slow_noise",
         bool((squares / count < limit).all()),
         f"The slow part of the residuals has {power:,.1f} times the power that the noise allows.",
-        f"The intervals are too narrow. Use --set noise=drift{other}.",
+        "The intervals are too narrow. Use --set noise=drift.",
         power,
     )
 
 
-def _coverage(samples: PlottedSamples) -> Check:
-    low, high = samples.band
-    inside = float(np.mean((low <= samples.current) & (samples.current <= high)))
+def _coverage(shown: pd.DataFrame) -> Check:
+    inside = float(shown["current"].between(shown["noisy_q2.5"], shown["noisy_q97.5"]).mean())
     return Check(
         "coverage",
         inside >= _LEAST_COVERAGE,
@@ -210,13 +200,13 @@ def _coverage(samples: PlottedSamples) -> Check:
     )
 
 
-def _more_states(fit: FittedModel) -> str:
-    if "scheme" in fit.options:
-        larger = "four-state" if fit.metadata["states"] < 4 else "six-state"
-        return f"try --set scheme={larger if fit.metadata['states'] < 6 else 'FILE, with your own'}"
-    if fit.metadata["states"] > 2:
-        return "try melanopsin-scheme" if "e_steps" in fit.options else "fit fewer sweeps together"
-    return "try --set states=3" if "states" in fit.options else "try melanopsin-tristate"
+def _more_states(scheme: Scheme) -> str:
+    if isinstance(scheme, Photocycle):
+        larger = "four-state" if scheme.states < 4 else "six-state"
+        return f"try --set scheme={larger if scheme.states < 6 else 'FILE, with your own'}"
+    if isinstance(scheme, SpectralScheme):
+        return "try --set states=3" if scheme.states == 2 else "fit fewer sweeps together"
+    return "try melanopsin-tristate" if scheme.states == 2 else "try melanopsin-scheme"
 
 
 def _windows(bins: pd.DataFrame, widths: list[int] | tuple[int, ...] = _WINDOWS) -> pd.DataFrame:

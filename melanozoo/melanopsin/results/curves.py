@@ -1,35 +1,22 @@
-"""A posterior's curves, at any times under any light."""
+"""A posterior's curves: of recorded cells or new ones, at any times under any light."""
 
-from __future__ import annotations
-
-import hashlib
-from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from melanozoo.melanopsin.inference.problem import KineticProblem
-from melanozoo.melanopsin.kinetics.photocycle import Photocycle
-from melanozoo.melanopsin.kinetics.rates import Scheme, SpectralScheme, locate
-from melanozoo.melanopsin.kinetics.relaxations import Relaxations
+from melanozoo.melanopsin.kinetics.rates import Scheme, locate
 from melanozoo.melanopsin.recording.light import Stretches
-from melanozoo.melanopsin.recording.photocurrents import Photocurrents
+from melanozoo.melanopsin.results.metadata import KineticMetadata
 from melanozoo.model import FittedModel
-from melanozoo.stats.arrays import Z_95, Array, Indices, pooled_draws, spread_over
+from melanozoo.stats.arrays import Z_95, Array, median_and_band, pooled_draws, spread_over
 
-_ABSENT = {
-    "gain": 1.0,
-    "baseline": 0.0,
-    "sigma": np.nan,
-    "drift_sd": 0.0,
-    "leak": 0.0,
-    "rundown": 0.0,
-    "lag_s": 0.0,
-    "light_shift_s": 0.0,
-}
+DRAWS_FOR_SAMPLES, DRAWS_FOR_PREDICTIONS = 60, 1000
+_ROWS_AT_ONCE = 2000
+_ZERO_IF_ABSENT = ("baseline", "sigma", "drift_sd", "leak", "rundown", "lag_s", "light_shift_s")
 # Gauss and Legendre's points and weights, for the mean over a window with an sd of 1
 _WINDOW = (np.column_stack(np.polynomial.legendre.leggauss(4)) * [np.sqrt(3), 0.5]).tolist()
 
@@ -47,52 +34,44 @@ class CellDraws:
     """(draw, fresh start)"""
 
     @classmethod
-    def from_posterior(
-        cls, posterior: xr.Dataset, metadata: Mapping[str, Any], most: int | None = None
-    ) -> CellDraws:
-        """Of the `most` draws that are evenly spread, or of all."""
-        total = posterior.sizes["chain"] * posterior.sizes["draw"]
-        kept = spread_over(total, most or total)
+    def of(cls, fit: FittedModel, most: int) -> Self:
+        return cls.from_posterior(fit.posterior, KineticMetadata.of(fit), most)
 
-        def flat(name: str, absent: float, dim: str = "cell") -> Array:
+    @classmethod
+    def from_posterior(cls, posterior: xr.Dataset, metadata: KineticMetadata, most: int) -> Self:
+        """Of up to so many draws, evenly spread."""
+        values = kinetic_draws(posterior, metadata.scheme, False, most)
+
+        def flat(name: str, absent: float = 0.0, count: int = len(metadata.cells)) -> Array:
             if name in posterior:
-                return pooled_draws(posterior[name])[kept].astype(float)
-            return np.full((len(kept), len(metadata[f"{dim}s"])), absent)
+                return _thinned(posterior[name], most)
+            return np.full((len(values), count), absent)
 
-        scheme = scheme_from(metadata)
-        values = kinetic_draws(posterior, scheme, population=False, kept=kept)
-        rig = {name: flat(name, absent) for name, absent in _ABSENT.items()}
-        rig["gain"] = rig["gain"] * np.array(metadata["polarity"])
-        rig["rho"] = flat("rho", 0.0)[:, metadata["noise_group"]]
-        rig["smoothing_s"] = np.zeros_like(rig["gain"]) + metadata.get("smoothing_s", 0.0)
-        return cls(scheme, values, rig, flat("initial", 0.0, "sweep"))
+        rig = {name: flat(name) for name in _ZERO_IF_ABSENT}
+        rig["gain"] = flat("gain", 1.0) * metadata.polarity
+        rig["rho"] = flat("rho")[:, metadata.noise_group]
+        rig["smoothing_s"] = np.zeros_like(rig["gain"]) + metadata.smoothing_s
+        return cls(metadata.scheme, values, rig, flat("initial", count=len(metadata.sweeps)))
 
-    def __len__(self) -> int:
-        return len(self.values)
-
-    def take(self, draws: Array | slice) -> CellDraws:
-        rig = {name: values[draws] for name, values in self.rig.items()}
-        return CellDraws(self.scheme, self.values[draws], rig, self.initial[draws])
-
-    def thinned(self, most: int) -> CellDraws:
-        return self.take(spread_over(len(self), most))
+    def one(self, cell: int, initial: Array) -> Self:
+        rig = {name: draws[:, [cell]] for name, draws in self.rig.items()}
+        return replace(self, values=self.values[:, [cell]], rig=rig, initial=initial)
 
     @property
     def noise_sd(self) -> Array:
         """Of one sample about the curve."""
         return np.hypot(self.rig["sigma"], self.rig["drift_sd"])
 
-    def opsin(self, light: Stretches) -> Relaxations:
-        return self.scheme.relaxations(self.values, light, self.initial[:, light.run])
-
     def active(self, light: Stretches, at: Array, since_s: Array) -> Array:
-        return self.opsin(light).at(at, since_s)
+        opsin = self.scheme.relaxations(self.values, light, self.initial[:, light.run])
+        return opsin.at(at, since_s)
 
     def current(
         self, light: Stretches, at: Array, since_s: Array, elapsed: Array | float = 0.0
     ) -> Array:
         """`elapsed` is the share of the recording for which the cell has leaked and run down."""
-        response, rig, cell = self.opsin(light), self.rig, light.cell[at]
+        response = self.scheme.relaxations(self.values, light, self.initial[:, light.run])
+        rig, cell = self.rig, light.cell[at]
         if rig["lag_s"].all():
             response = response.lagged(rig["lag_s"][:, light.cell], light)
         since_s, width_s = since_s - rig["light_shift_s"][:, cell], rig["smoothing_s"][:, cell]
@@ -103,190 +82,81 @@ class CellDraws:
         gain = rig["gain"][:, cell] * (1 - rig["rundown"][:, cell] * elapsed)
         return rig["baseline"][:, cell] + rig["leak"][:, cell] * elapsed + gain * active
 
+    def band(self, light: Stretches, at: Array, since_s: Array, in_current: bool) -> pd.DataFrame:
+        """The curve's mean, q2.5, median and q97.5."""
+        respond, parts = self.current if in_current else self.active, []
+        for part in np.array_split(np.arange(len(at)), 1 + len(at) // _ROWS_AT_ONCE):
+            draws = respond(light, at[part], since_s[part])
+            parts.append(pd.DataFrame({"mean": draws.mean(axis=0), **median_and_band(draws)}))
+        return pd.concat(parts, ignore_index=True)
 
-def scheme_from(metadata: Mapping[str, Any]) -> Scheme:
-    if "scheme_text" in metadata:
-        return Photocycle(tuple(metadata["names"]), metadata["states"], metadata["scheme_text"])
-    kind = SpectralScheme if "peak_on_nm" in metadata["names"] else Scheme
-    return kind(tuple(metadata["names"]), metadata["states"])
+
+def _thinned(variable: xr.DataArray, most: int) -> Array:
+    draws = pooled_draws(variable)
+    return draws[spread_over(len(draws), most)].astype(float)
 
 
-def kinetic_draws(
-    posterior: xr.Dataset, scheme: Scheme, population: bool, kept: Indices | slice = slice(None)
-) -> Array:
+def kinetic_draws(posterior: xr.Dataset, scheme: Scheme, of_population: bool, most: int) -> Array:
     """(draw, cell or species, name). A lone cell's spectra stand under the population's names."""
     columns = []
-    for name in scheme.names:
-        variable, place = locate(name, population)
-        if variable not in posterior:
-            variable, place = locate(name, population=True)
-        draws = pooled_draws(posterior[variable].sel(place))[kept].astype(float)
+    for place in map(locate, scheme.names):
+        is_own = not of_population and place.of_cells in posterior
+        variable = posterior[place.of_cells if is_own else place.of_population]
+        draws = _thinned(variable.sel(place.select), most)
         columns.append(draws.reshape(len(draws), -1))
     return np.stack(columns, axis=-1)
 
 
-def with_noise(low: Array, middle: Array, high: Array, sigma: Array) -> Array:
+def new_cells(fit: FittedModel, rng: np.random.Generator) -> Iterator[tuple[str, CellDraws]]:
+    """An unrecorded cell of each species. It borrows a recorded cell's gain and rig."""
+    posterior, metadata, most = fit.posterior, KineticMetadata.of(fit), DRAWS_FOR_PREDICTIONS
+    everyone, scheme = CellDraws.of(fit, most), metadata.scheme
+    typical = kinetic_draws(posterior, scheme, True, most)
+    spreads = dict.fromkeys(locate(name).spread for name in scheme.reported)
+    sds = np.hstack([_thinned(posterior[name], most) for name in spreads])
+    # A large fit's draws are rounded, which can leave a correlation matrix just indefinite.
+    variances, axes = np.linalg.eigh(_thinned(posterior["correlation"], most))
+    factor = axes * np.sqrt(np.maximum(variances, 0))[:, None]
+    order, rows = [scheme.reported.index(name) for name in scheme.names], np.arange(len(typical))
+    for index, label in enumerate(metadata.species):
+        scatter = (factor @ rng.standard_normal((len(typical), len(order), 1)))[..., 0]
+        values = typical[:, index] * np.exp(sds * scatter)[:, order]
+        like = rng.choice(np.flatnonzero(metadata.cell_species == index), len(typical))
+        initial = np.zeros(len(typical))
+        if "initial_mode" in posterior:
+            mode, total = (
+                _thinned(posterior[name].broadcast_like(posterior["sigma"]), most)[rows, like]
+                for name in ("initial_mode", "initial_concentration")
+            )
+            initial = rng.beta(1 + mode * total, 1 + (1 - mode) * total)
+        rig = {name: draws[rows, like, None] for name, draws in everyone.rig.items()}
+        yield label, CellDraws(scheme, values[:, None], rig, initial[:, None])
+
+
+def with_noise(band: pd.DataFrame, sigma: Array) -> dict[str, Array]:
     """A curve's 95% band, widened in quadrature to one for recorded samples."""
-    noise = Z_95 * sigma
-    return np.array(
-        [middle - np.hypot(middle - low, noise), middle + np.hypot(high - middle, noise)]
-    )
+    low, middle, high = band[["q2.5", "median", "q97.5"]].to_numpy().T
+    below, above = np.hypot([middle - low, high - middle], Z_95 * sigma)
+    return {"noisy_q2.5": middle - below, "noisy_q97.5": middle + above}
 
 
-MOST_STORED = 1_000_000
-"""Samples in `observed_data`. Beyond it only the shown ones are kept, with a digest of all."""
-MOST_SHOWN = 50_000
-"""Samples that are replicated, checked and plotted."""
-_REPLICATED_NUMBERS, _REPLICATES = 1_000_000, (40, 400)
-_BAND_DRAWS = 60
+def recorded_curves(cells: CellDraws, constant: xr.Dataset, time_s: Array) -> Array:
+    """At the shown samples: with the leak, the rundown and each sweep's own baseline."""
+    light, stretch = Stretches.stored_in(constant), constant["shown_stretch"].to_numpy()
+    sweep, since_s = light.sweep[stretch], time_s - light.start_s[stretch]
+    curves = cells.current(light, stretch, since_s, light.elapsed(sweep, time_s))
+    if "sweep_offset" in constant:  # which the prior alone does not give
+        curves += constant["sweep_offset"].to_numpy()[sweep]
+    return curves
 
 
-def shown_samples(recording: Photocurrents) -> Array:
-    """All of a short file. Of a long one, a subset that is densest after the light changes."""
-    if len(recording.current) <= MOST_SHOWN:
-        return np.arange(len(recording.current))
-    first = np.cumsum(recording.samples_in_stretch) - recording.samples_in_stretch
-    running = np.cumsum(
-        (np.arange(1, len(recording.stretch) + 1) - first[recording.stretch]) ** -0.5
-    )
-    chosen = np.searchsorted(running, np.linspace(0, running[-1], MOST_SHOWN, endpoint=False))
-    return np.union1d(chosen, first[recording.samples_in_stretch > 0])
-
-
-def observed_data(recording: Photocurrents, shown: Array) -> xr.Dataset:
-    whole = len(recording.current) <= MOST_STORED
-    kept = np.arange(len(recording.current)) if whole else shown
-    light, stretch = recording.stretches, recording.stretch[kept]
-    columns = {
-        "current": recording.current[kept],
-        "time_s": recording.time_s[kept],
-        "cell_index": light.cell[stretch],
-        "sweep_index": light.sweep[stretch],
-        "blue": light.blue[stretch].astype(np.int8),
-        "green": light.green[stretch].astype(np.int8),
-    }
-    if light.wavelength_nm.any():
-        columns["wavelength_nm"] = light.wavelength_nm[stretch]
-    observed = xr.Dataset({name: ("sample", v) for name, v in columns.items()}, {"sample": kept})
-    if not whole:
-        digest = hashlib.sha256(np.ascontiguousarray(recording.current).data).digest()
-        observed["digest_of_all"] = ("digest_byte", np.frombuffer(digest, np.uint8))
-    return observed
-
-
-def posterior_predictive(
-    posterior: xr.Dataset,
-    metadata: Mapping[str, Any],
-    constant: xr.Dataset,
-    observed: xr.Dataset,
-    rng: np.random.Generator,
-) -> xr.Dataset:
-    """At the samples of `observed`."""
-    shown, chains = observed["sample"].to_numpy(), posterior.sizes["chain"]
-    wanted = int(np.clip(_REPLICATED_NUMBERS // len(shown), *_REPLICATES))
-    draws = spread_over(posterior.sizes["draw"], max(1, wanted // chains))
-    some, step_s = (
-        CellDraws.from_posterior(posterior.isel(draw=draws), metadata),
-        metadata["step_s"],
-    )
-    samples = PlottedSamples.from_groups(some, constant, observed)
-    cell, sweep = samples.cell, samples.light.sweep[samples.stretch]
-    opens = np.diff(sweep, prepend=-1) != 0
-    steps = np.rint(np.diff(samples.time_s, prepend=0) / step_s[cell]).clip(1)
-
-    link = ~opens[:, None] * some.rig["rho"].T[cell] ** steps[:, None]
-    fast = rng.standard_normal(link.shape) * np.sqrt(1 - link**2)
-    for sample in range(1, len(shown)):
-        fast[sample] += link[sample] * fast[sample - 1]
-    current = samples.curves(some) + some.rig["sigma"][:, cell] * fast.T
-    for own in np.split(np.arange(len(shown)), np.flatnonzero(opens)[1:]):
-        share = np.append(0, steps[own[1:]]) / max(steps[own[1:]].sum(), 1)
-        walk = np.cumsum(rng.standard_normal((len(some), len(own))) * np.sqrt(6 * share), axis=1)
-        current[:, own] += some.rig["drift_sd"][:, cell[own]] * (walk - walk @ share[:, None])
-    replicates = current.astype(np.float32).reshape(chains, len(draws), -1)
-    return xr.Dataset(
-        {"current": (("chain", "draw", "sample"), replicates)}, {"draw": draws, "sample": shown}
-    )
-
-
-def fitted_bins(problem: KineticProblem, cells: CellDraws, curve: Array) -> xr.Dataset:
-    """Each bin with the mean of its `curve`, and the baselines that sweeps have of their own."""
-    recording, light = problem.recording, problem.recording.stretches
-    names = ("sweep", "centre_s", "count", "current")
-    bins = {n: np.concatenate([getattr(own.bins, n) for own in recording.binned]) for n in names}
-    sweep, count, sweeps = bins["sweep"], bins["count"], len(recording.sweeps)
-    first = np.searchsorted(light.sweep, sweep)
-    at, since_s = light.locate(first, bins["centre_s"] - light.start_s[first])
-    excess = np.bincount(sweep, count * (bins["current"] - curve), sweeps)
-    offset = problem.own_baselines * excess / np.bincount(sweep, count, sweeps).clip(1)
-    some = cells.thinned(_BAND_DRAWS)
-    lost = (some.rig["gain"] * some.rig["rundown"])[:, light.cell[at]] * some.active(
-        light, at, since_s
-    )
-    bins |= {
-        "stretch": at,
-        "variance": np.concatenate([own.fast_variance for own in recording.binned]),
-        "curve": curve + offset[sweep],
-        "run_down": lost.mean(axis=0) * light.elapsed(sweep, bins["centre_s"]),
-    }
-    stored = xr.Dataset({f"bin_{name}": ("bin", values) for name, values in bins.items()})
-    return stored.assign(sweep_offset=("sweep_index", offset))
-
-
-@dataclass(frozen=True)
-class PlottedSamples:
-    """A fit's shown samples, with the draws that explain them."""
-
-    cells: CellDraws
-    light: Stretches
-    stretch: Array
-    time_s: Array
-    current: Array
-    offset: Array
-    """Of the sweep's baseline from the cell's."""
-
-    @classmethod
-    def of(cls, fit: FittedModel) -> PlottedSamples:
-        observed = fit.group("observed_data").sel(
-            sample=fit.group("posterior_predictive")["sample"]
-        )
-        cells = CellDraws.from_posterior(fit.posterior, fit.metadata, _BAND_DRAWS)
-        return cls.from_groups(cells, fit.group("constant_data"), observed)
-
-    @classmethod
-    def from_groups(
-        cls, cells: CellDraws, constant: xr.Dataset, observed: xr.Dataset
-    ) -> PlottedSamples:
-        light, stretch = Stretches.from_dataset(constant), constant["shown_stretch"].to_numpy()
-        offset = np.asarray(constant.get("sweep_offset", np.zeros(light.sweep[-1] + 1)))
-        time_s, current = observed["time_s"].to_numpy(), observed["current"].to_numpy()
-        return cls(cells, light, stretch, time_s, current, offset[light.sweep[stretch]])
-
-    def curves(self, cells: CellDraws) -> Array:
-        elapsed = self.light.elapsed(self.light.sweep[self.stretch], self.time_s)
-        return cells.current(self.light, self.stretch, self.since_s, elapsed) + self.offset
-
-    @cached_property
-    def cell(self) -> Array:
-        return self.light.cell[self.stretch]
-
-    @cached_property
-    def since_s(self) -> Array:
-        return self.time_s - self.light.start_s[self.stretch]
-
-    @cached_property
-    def curve(self) -> Array:
-        """The curve's 2.5%, 50% and 97.5% points."""
-        draws = self.curves(self.cells)
-        return np.quantile(draws, [0.025, 0.5, 0.975], axis=0)
-
-    @cached_property
-    def band(self) -> Array:
-        """Where 95% of recorded samples should lie."""
-        low, middle, high = self.curve
-        return with_noise(low, middle, high, np.median(self.cells.noise_sd, axis=0)[self.cell])
-
-    @cached_property
-    def residual(self) -> Array:
-        """Positive where the response is larger than the curve's."""
-        return (self.current - self.curve[1]) * np.sign(self.cells.rig["gain"][0])[self.cell]
+def shown_samples(fit: FittedModel) -> pd.DataFrame:
+    """Those that are checked and plotted, with the curve's band and that for recorded samples."""
+    cells, constant = CellDraws.of(fit, DRAWS_FOR_SAMPLES), fit.group("constant_data")
+    observed = fit.group("observed_data").sel(sample=fit.group("posterior_predictive")["sample"])
+    shown = observed[["time_s", "current", "cell_index", "sweep_index"]].to_dataframe()
+    cell, curves = shown["cell_index"], recorded_curves(cells, constant, shown["time_s"].to_numpy())
+    shown = shown.assign(stretch=constant["shown_stretch"].to_numpy(), **median_and_band(curves))
+    # Positive where the response is larger than the curve's.
+    shown["residual"] = (shown["current"] - shown["median"]) * np.sign(cells.rig["gain"][0])[cell]
+    return shown.assign(**with_noise(shown, np.median(cells.noise_sd, axis=0)[cell]))

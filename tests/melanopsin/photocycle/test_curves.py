@@ -50,7 +50,7 @@ def test_curves_equal_expm_at_every_sample(name, spread, tmp_path):
     cells = CellDraws(
         scheme, values, {n: np.full((2, 1), x) for n, x in rig.items()}, np.zeros((2, 1))
     )
-    since_s = recording.since_switch_s(np.arange(len(frame)))
+    since_s = recording.time_s - recording.stretches.start_s[recording.stretch]
     curves = cells.current(recording.stretches, recording.stretch, since_s)
     for own, curve in zip(values, curves, strict=True):
         at = response(
@@ -73,7 +73,7 @@ def bound(name, cells, folder, prior_only=False, **options):
     [
         ("four-state", 3, {}),
         ("six-state", 1, {"initial": "free"}),
-        ("melanopsin", 1, {"noise": "ar1", "saturation": "no"}),
+        ("melanopsin", 1, {"noise": "independent", "saturation": "no"}),
         ("ring", 1, {}),
     ],
     ids=str,

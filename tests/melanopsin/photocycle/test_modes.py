@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy.special import softmax
 
-from melanozoo.melanopsin.inference import surveyed_cell as cell_modes
+from melanozoo.melanopsin.inference import surveyed_cell
 from melanozoo.melanopsin.inference.stan_data import cell_problems
 from melanozoo.model import Run
 from melanozoo.stats.laplace import optimise
@@ -43,8 +43,8 @@ def test_random_starts_find_little_more_in_the_real_cells(real_data, monkeypatch
         missed.append(missed_share(found, density, centre, rng))
         return found
 
-    monkeypatch.setattr(cell_modes, "with_exchanges", judged)
+    monkeypatch.setattr(surveyed_cell, "with_exchanges", judged)
     for cell in each:
-        cell_modes.survey(cell, False, Run(1, 1, 1, 1))
+        surveyed_cell.survey(cell, False, Run(1, 1, 1, 1))
     print(f"Missed shares at {wavelength_nm} nm: {np.round(missed, 3)}")
     assert len(missed) >= 7 and max(missed) < 0.05
