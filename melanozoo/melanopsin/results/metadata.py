@@ -74,4 +74,4 @@ def upgrade(tree: xr.DataTree, options: dict[str, Any], metadata: dict[str, Any]
     if "carry_over" not in options:  # before 0.3.0 every sweep started afresh
         options["carry_over"] = "no"
         constant = tree.children["constant_data"]
-        constant["stretch_carries_on"] = "stretch", np.zeros(constant.sizes["stretch"], bool)
+        constant["stretch_carries_on"] = xr.zeros_like(constant.dataset["stretch_blue"])
