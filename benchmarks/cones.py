@@ -10,11 +10,11 @@ import numpy as np
 
 import melanozoo as mz
 from benchmarks.harness import CPU, PEAK, Row, cost
-from melanozoo.cones.cast.moves import Mover
-from melanozoo.cones.likelihood.evidence import weigh_evidence
-from melanozoo.cones.likelihood.lattice import DEFAULT_COLOURS, Lattice
-from melanozoo.cones.likelihood.mosaic import Mosaic
-from melanozoo.cones.search import lazy_search
+from melanozoo.cones.inference.moves import Mover
+from melanozoo.cones.inference.search import lazy_search
+from melanozoo.cones.mosaic.evidence import weigh_evidence
+from melanozoo.cones.mosaic.lattice import DEFAULT_COLOURS, Lattice
+from melanozoo.cones.mosaic.state import Mosaic
 from melanozoo.cones.simulate import CONE_SD, SIZES, Size, simulate_retina
 
 LARGE = SIZES["large"]
@@ -43,12 +43,12 @@ def warmed_up(size: Size) -> tuple[Mosaic, Mover]:
 
 def move_rows() -> list[Row]:
     (mosaic, mover), (wide_mosaic, wide_mover) = map(warmed_up, (LARGE, FOUR_TIMES))
-    rng, spent, turns, n_moves = np.random.default_rng(2), np.zeros(2), 6, 5000
-    for _ in range(turns):  # in turns, so that both sizes meet the same load
+    rng, spent, repeats, n_moves = np.random.default_rng(2), np.zeros(2), 6, 5000
+    for _ in range(repeats):  # alternately, so that both sizes meet the same load
         for index, (by, on) in enumerate([(mover, mosaic), (wide_mover, wide_mosaic)]):
             start = time.process_time()
             by.advance(on, n_moves, rng)
-            spent[index] += 1e6 * (time.process_time() - start) / (turns * n_moves)
+            spent[index] += 1e6 * (time.process_time() - start) / (repeats * n_moves)
 
     return [
         Row("one move at four times the area", "CPU microseconds", spent[1], spent[0], "160 x 160"),

@@ -2,10 +2,9 @@ import numpy as np
 import pytest
 
 import melanozoo as mz
-from melanozoo.cones.likelihood.evidence import weigh_evidence
-from melanozoo.cones.likelihood.lattice import Lattice
-from melanozoo.cones.likelihood.local_prior import weight_priors, with_local_priors
-from melanozoo.cones.search import greedy_search
+from melanozoo.cones.inference.search import greedy_search
+from melanozoo.cones.mosaic.evidence import weigh_evidence, weight_priors, with_local_priors
+from melanozoo.cones.mosaic.lattice import Lattice
 from melanozoo.cones.simulate import CONE_SD, SIZES, simulate_retina
 from tests.cones.reference import COLOURS, by_cone, log_likelihood
 
@@ -30,6 +29,12 @@ def weighed(request, retina, evidence):
 def evidence(retina):
     lattice = Lattice(*retina.sta.shape[1:3], CONE_SD, 2.3, COLOURS)
     return weigh_evidence(lattice, retina.sta, retina.n_spikes, 1.0)
+
+
+@pytest.fixture
+def papers_weights(monkeypatch):
+    """Of the default prior, only the activities are left."""
+    monkeypatch.setattr("melanozoo.cones.models.cast.with_local_priors", lambda papers, *_: papers)
 
 
 @pytest.fixture

@@ -69,7 +69,7 @@ def test_a_huge_array_is_refused_by_its_header(tmp_path):
 
 
 def test_too_many_connections_are_refused(arrays, fit, monkeypatch):
-    monkeypatch.setattr("melanozoo.cones.likelihood.evidence.MOST_CONNECTIONS", 1000)
+    monkeypatch.setattr("melanozoo.cones.mosaic.evidence.MOST_CONNECTIONS", 1000)
     with pytest.raises(InputError, match="over 1,000 ways"):
         fit(arrays)
 
@@ -118,6 +118,7 @@ def test_bad_arrays_get_a_message_that_names_the_cause(arrays, spoil, message):
         ({"roi": "5-2,0-5"}, "TOP-BOTTOM"),
         ({"roi": "-1-5,0-5"}, "TOP-BOTTOM"),
         ({"colours": "1,2,3"}, "nine numbers"),
+        ({"map_prior": "learnt"}, "one of: local, flat"),
         ({"cone_sd": 3}, "does not suit"),
         ({"lag_axis": 1}, "has the shape"),
         ({"rename": {"sta": "stas"}}, "It holds: sta, n_spikes"),

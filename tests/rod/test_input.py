@@ -5,12 +5,12 @@ import pytest
 import melanozoo as mz
 from tests.rod.support import prepare
 
-SMALL = {"duration_s": 4, "rate_hz": 10}
+SMALL = {"duration_s": 4, "sample_rate_hz": 10}
 
 
 @pytest.fixture(scope="module")
 def frame():
-    return mz.simulate("rod-cascade", flash=[200, 2000], background=[0, 600], repeats=2, **SMALL)
+    return mz.simulate("rod-cascade", flash=[200, 2000], background=[0, 600], sweeps=2, **SMALL)
 
 
 @pytest.mark.parametrize(
@@ -38,8 +38,8 @@ def test_sweeps_are_found_without_their_column(frame):
 
 def test_the_order_of_rows_does_not_matter(frame):
     shuffled = prepare(frame.sample(frac=1, random_state=1))
-    for ours, theirs in zip(shuffled.groups, prepare(frame).groups, strict=True):
-        assert ours.waves.mean(axis=0) == pytest.approx(theirs.waves.mean(axis=0))
+    for ours, theirs in zip(shuffled.ensembles, prepare(frame).ensembles, strict=True):
+        assert ours.components.mean(axis=0) == pytest.approx(theirs.components.mean(axis=0))
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -64,7 +64,7 @@ def test_steps_and_states_are_reachable_by_options():
 
 def test_stochastic_repeats_differ_by_their_photons():
     frame = mz.simulate(
-        "rod-cascade", flash=100, repeats=300, stochastic=True, states=True, duration_s=0.3
+        "rod-cascade", flash=100, sweeps=300, stochastic=True, states=True, duration_s=0.3
     )
     beta = frame.pivot(index="sweep", columns="time_s", values="beta")
     rise = beta[0.3] - beta[0.0]
