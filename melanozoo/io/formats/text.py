@@ -68,13 +68,14 @@ def _bytes(path: Path, is_gzipped: bool, request: Request) -> bytes:
     """Rows are counted before any is parsed, which is far slower and fills the memory."""
     chunks: list[bytes] = []
     n_bytes = n_lines = 0
+    may_be_long = is_gzipped or path.stat().st_size >= limits.MAX_ROWS
     try:
         with gzip.open(path) if is_gzipped else path.open("rb") as stream:
-            while chunk := stream.read(2**22):
+            while chunk := stream.read(2**26):
                 if not chunks:
                     _refuse_binary(chunk[:4096], request)
                 chunks.append(chunk)
-                n_lines += chunk.count(b"\n") or chunk.count(b"\r")
+                n_lines += (chunk.count(b"\n") or chunk.count(b"\r")) if may_be_long else 0
                 limits.check_rows(n_lines - 1, request.source)
                 limits.check_decompressed(n_bytes := n_bytes + len(chunk), request.source, path)
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
@@ -251,13 +252,14 @@ class _Body:
                 sep=r"\s+" if self.separator == " " else self.separator,
                 decimal=decimal,
                 usecols=[*kinds, width],
-                dtype=dict.fromkeys([*labels, width], object),  # as categories, 007 would become 7
+                # As categories, 007 would become 7. One byte is the cheapest way to read the mark.
+                dtype={**dict.fromkeys(labels, object), width: "S1"},
                 na_values=dict.fromkeys(numbers, MISSING),
                 **_EXACT_FLOATS,
             )
         except (ValueError, OverflowError):
             return None
-        is_whole = frame[width].tolist().count(_END) == len(lines)
+        is_whole = np.sum(np.asarray(frame[width], "S1") == _END.encode()) == len(lines)
         if not is_whole or any(dtype.kind not in "if" for dtype in frame.dtypes[numbers]):
             return None
         values = frame[numbers].to_numpy(dtype=np.float64)
