@@ -48,7 +48,7 @@ def ends(inits: Sequence[Values], draws: StanDraws) -> list[Values]:
 MOST_PARTS = 4
 _FEWEST_DRAWS = 2000
 HOPELESS_R_HAT = 1.1
-_MARGIN = 0.9  # derived quantities are judged too
+MARGIN = 0.9  # derived quantities are judged too
 
 
 def is_a_trial(run: Run) -> bool:
@@ -79,5 +79,5 @@ def _would_gain(draws: StanDraws, watched: Sequence[str]) -> bool:
     kept = [draws.variables[name] for name in watched if name in draws.variables]
     values = np.dstack([x.reshape(*x.shape[:2], -1) for x in kept])
     mixing = Mixing.of(np.moveaxis(values, -1, 0))
-    is_done = mixing.passes(_MARGIN, draws.stats.attrs.get("mode_r_hat", 1))
+    is_done = mixing.passes(MARGIN, draws.stats.attrs.get("mode_r_hat", 1))
     return not is_done and mixing.largest_r_hat < HOPELESS_R_HAT

@@ -18,6 +18,7 @@ from melanozoo.calcium.results.fitted import StepMetadata, change_counts, rate_b
 from melanozoo.calcium.results.plots import CHANGE_COUNTS, CHANGE_TIMES, CHECKS, RATE
 from melanozoo.calcium.results.posterior import StepPosterior
 from melanozoo.calcium.simulate import WINDOW, cell_simulation
+from melanozoo.engines.chains import MARGIN, is_a_trial
 from melanozoo.engines.workers import run_chains
 from melanozoo.io import Table
 from melanozoo.model import Check, Citation, FittedModel, Priors, Run, Toy, Variable
@@ -28,7 +29,6 @@ from melanozoo.stats.mixing import Mixing
 _FIRST_THIN = (5, 50)
 _SPIKES_PER_ITERATION = 25
 _MOST_THIN = 1000
-_WANTED_ESS_SHARE = 0.055
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,7 +56,8 @@ def _sample_chains(data: StepTrains, priors: Priors, run: Run) -> tuple[list[Ste
         chains[index].draws = chains[index].draws[::-2][::-1]
         return chains[index].sample(run.draws, thin, progress)
 
-    while not data.thin and 2 * thin <= _MOST_THIN and not _thinned_enough(data, chains):
+    is_free = not (data.thin or is_a_trial(run))
+    while is_free and 2 * thin <= _MOST_THIN and not _thinned_enough(data, chains):
         thin *= 2
         chains = run_chains(resume, run)
     return chains, thin
@@ -71,9 +72,7 @@ def _thinned_enough(trains: Trains, chains: Sequence[StepSampler]) -> bool:
         return np.concatenate([scalars, draw.intensity.at(times), draw.intensity.changes_in(bins)])
 
     watched = np.array([[watch(draw) for draw in chain.draws] for chain in chains])
-    mixing, total = Mixing.of(np.moveaxis(watched, 2, 0)), watched[..., 0].size
-    most_r_hat = 1.008 + 12 / total  # few draws have a high one by chance, however well they mix
-    return mixing.least_ess >= _WANTED_ESS_SHARE * total and mixing.largest_r_hat < most_r_hat
+    return Mixing.of(np.moveaxis(watched, 2, 0)).passes(MARGIN)
 
 
 class PiecewiseConstant(base.CellModel):
