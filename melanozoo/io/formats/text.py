@@ -84,13 +84,17 @@ def _bytes(path: Path, is_gzipped: bool, request: Request) -> bytes:
     return b"".join(chunks)
 
 
-def _decode(data: bytes, request: Request) -> Any:
+def decoded(data: bytes, encoding: str | None = None) -> Any:
+    """The text is its `unicode_markup`."""
     from bs4 import UnicodeDammit
 
+    return UnicodeDammit(data, user_encodings=[encoding, *_ENCODINGS] if encoding else _ENCODINGS)
+
+
+def _decode(data: bytes, request: Request) -> Any:
     if len(data) <= 4 and not data.strip(b"\xef\xbb\xbf\xfe\xff\0"):  # a mark at most
         raise request.unfinished("is empty")
-    given = request.options["encoding"]
-    return UnicodeDammit(data, user_encodings=[given, *_ENCODINGS] if given else _ENCODINGS)
+    return decoded(data, request.options["encoding"])
 
 
 def _refuse_binary(start: bytes, request: Request) -> None:

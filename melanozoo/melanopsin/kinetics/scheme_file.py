@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from melanozoo.errors import InputError
+from melanozoo.io import decoded
 from melanozoo.phrases import in_prose
 
 MOST_STATES = 8
@@ -79,7 +80,7 @@ def scheme_text(scheme: str) -> str:
         raw = path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {scheme}: {error.strerror}.", "Check the file.") from None
-    return raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")
+    return decoded(raw).unicode_markup
 
 
 def parse_diagram(text: str, source: str = "The scheme") -> Diagram:
