@@ -8,8 +8,8 @@ import pandas as pd
 from scipy import linalg, optimize, stats
 
 import melanozoo as mz
-from melanozoo.stats.frames import Frames
-from melanozoo.stats.gp_bumps import Bumps, Regression
+from melanozoo.fluorescence.gp.bumps import Bumps, Regression
+from melanozoo.fluorescence.gp.frames import Frames
 from studies.real_data import REAL_DATA
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.interpolate import CubicSpline
 
+from melanozoo.fluorescence.gp.mixture import normal_band
 from melanozoo.stats.arrays import Array, Indices
-from melanozoo.stats.mixture import normal_band
 
 
 def interpolated_trials(time: Array, trial: Indices, value: Array, grid: Array) -> Array:

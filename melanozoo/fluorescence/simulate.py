@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
 
-from melanozoo.fluorescence.stimuli import CHIRP_DURATION_S, blue_noise, chirp
+from melanozoo.fluorescence.recording.stimuli import CHIRP_DURATION_S, blue_noise, chirp
 from melanozoo.io import limits
 from melanozoo.options import Option, Options, choice, flag, integer, non_negative, positive
 from melanozoo.stats.arrays import Array

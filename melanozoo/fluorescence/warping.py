@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from melanozoo.errors import InputError
-from melanozoo.fluorescence.stimuli import CHIRP_DURATION_S, chirp
+from melanozoo.fluorescence.recording.stimuli import CHIRP_DURATION_S, chirp
 from melanozoo.io import Column, read_table
 from melanozoo.options import Option, Options, text
 from melanozoo.stats.arrays import Array

@@ -4,8 +4,8 @@ import pytest
 from scipy.spatial.distance import pdist
 
 import melanozoo as mz
-from melanozoo.fluorescence.effects.mode import Weights
 from melanozoo.fluorescence.effects.posterior import EffectPosterior
+from melanozoo.fluorescence.inference.effects import Weights
 
 BAR = mz.simulate("fluorescence-anova", trials=16, frame_rate_hz=4)
 

@@ -5,7 +5,7 @@ from scipy import stats
 
 import melanozoo as mz
 from melanozoo.fluorescence.analyses.contrast import SignalContrast, contrast, pooled_signal
-from melanozoo.fluorescence.latent.mode import Estimate
+from melanozoo.fluorescence.inference.latent import Estimate
 from tests.fluorescence import dense
 
 SCALES = Estimate(0.4, 1.0, 0.3)

@@ -6,11 +6,11 @@ from scipy import optimize, special, stats
 
 import melanozoo as mz
 from melanozoo.fluorescence.classical import interpolated_trials
-from melanozoo.fluorescence.stimuli import chirp
+from melanozoo.fluorescence.gp.bumps import Bumps, Regression
+from melanozoo.fluorescence.gp.frames import Frames
+from melanozoo.fluorescence.gp.mixture import Mixture
+from melanozoo.fluorescence.recording.stimuli import chirp
 from melanozoo.fluorescence.warping import named_warp
-from melanozoo.stats.frames import Frames
-from melanozoo.stats.gp_bumps import Bumps, Regression
-from melanozoo.stats.mixture import Mixture
 from tests.fluorescence import dense
 
 HYPERPARAMETERS = ["lengthscale_s", "signal_sd", "noise_sd"]

@@ -8,20 +8,20 @@ from scipy import special, stats
 
 from melanozoo.engines.embedded import bind
 from melanozoo.engines.programs import program_path
-from melanozoo.fluorescence.effects.basis import Axis, EffectBasis
-from melanozoo.fluorescence.effects.mode import EffectRegression, Observations, Scales, Weights
 from melanozoo.fluorescence.effects.sampling import stan_data
-from melanozoo.fluorescence.latent.fourier import FourierSeries
-from melanozoo.fluorescence.latent.mode import HYPERPARAMETERS, Estimate
+from melanozoo.fluorescence.gp.bumps import Bumps, Regression, Signal
+from melanozoo.fluorescence.gp.effects import Axis, EffectBasis
+from melanozoo.fluorescence.gp.frames import Frames
+from melanozoo.fluorescence.gp.kernels import FourierSeries
+from melanozoo.fluorescence.gp.trials import Trials
+from melanozoo.fluorescence.inference.effects import EffectRegression, Observations, Scales, Weights
+from melanozoo.fluorescence.inference.latent import HYPERPARAMETERS, Estimate
+from melanozoo.fluorescence.inference.mode import TrialMode
+from melanozoo.fluorescence.inference.problem import trial_data
 from melanozoo.fluorescence.latent.sampling import inducing_data, sample_data, series_data
-from melanozoo.fluorescence.sampling import trial_data
-from melanozoo.fluorescence.trials.mode import TrialMode
 from melanozoo.fluorescence.trials.regression import TrialRegression
-from melanozoo.fluorescence.trials.samples import Trials
 from melanozoo.fluorescence.trials.terms import TERMS, Variation
 from melanozoo.model import Prior
-from melanozoo.stats.frames import Frames
-from melanozoo.stats.gp_bumps import Bumps, Regression, Signal
 from tests.fluorescence import dense
 
 TIME, VALUE = dense.uneven_samples()
@@ -82,7 +82,7 @@ def test_fourier_program_is_the_exact_gp(terms):
 
 @pytest.mark.parametrize("rows_at_once", [7, 4096])
 def test_banded_signal_under_noise_with_memory_is_the_exact_gp(monkeypatch, rows_at_once):
-    monkeypatch.setattr("melanozoo.stats.gp_bumps._ROWS_IN_CACHE", rows_at_once)
+    monkeypatch.setattr("melanozoo.fluorescence.gp.bumps._ROWS_IN_CACHE", rows_at_once)
     trials, variation = mode_of(TIME, VALUE, TERMS).trials, Variation(np.zeros(3), 0.6, 2.0)
     frames = (
         Frames.of(TIME, VALUE).linked(trials.succession).weighted(VALUE, trials.noise(variation))

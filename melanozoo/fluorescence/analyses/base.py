@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from melanozoo.errors import InputError
-from melanozoo.fluorescence.data import ROGERSON, read_with_positions
+from melanozoo.fluorescence.recording.samples import ROGERSON, read_with_positions
 from melanozoo.io import READER_OPTIONS, Column, Table, write_csv
 from melanozoo.model import Plot
 from melanozoo.model.run import check_seed

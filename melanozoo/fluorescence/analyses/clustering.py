@@ -16,15 +16,15 @@ from scipy import special
 from melanozoo.errors import InputError
 from melanozoo.fluorescence.analyses.base import REPLICATES, Analysis, AnalysisRequest, alpha_option
 from melanozoo.fluorescence.analyses.equality import THRESHOLD
-from melanozoo.fluorescence.analyses.forks import ForkTest, HeldOut
-from melanozoo.fluorescence.analyses.partition import exactly, joined
-from melanozoo.fluorescence.analyses.population import (
+from melanozoo.fluorescence.analyses.field_responses import (
     MOST_ROIS,
     POPULATION_OPTIONS,
     Population,
     population_of_samples,
 )
+from melanozoo.fluorescence.analyses.partition import exactly, joined
 from melanozoo.fluorescence.analyses.responsiveness import SHIFTS, response_tests
+from melanozoo.fluorescence.analyses.splits import ForkTest, HeldOut
 from melanozoo.options import Option, integer
 from melanozoo.phrases import counted, in_prose, listed
 from melanozoo.stats.arrays import Z_95, Indices

@@ -17,18 +17,18 @@ from melanozoo.fluorescence.analyses.base import AnalysisRequest, checked_settin
 from melanozoo.fluorescence.analyses.clustering import Clustering
 from melanozoo.fluorescence.analyses.design import DESIGN_OPTIONS, first_batch, next_batch
 from melanozoo.fluorescence.analyses.equality import Equality
-from melanozoo.fluorescence.analyses.population import (
+from melanozoo.fluorescence.analyses.field_responses import (
     population_columns,
     population_of_fits,
 )
 from melanozoo.fluorescence.analyses.responsiveness import Responsiveness
 from melanozoo.fluorescence.analyses.selection import Selection
-from melanozoo.fluorescence.data import COLUMNS
-from melanozoo.fluorescence.effects.experiment import columns_for
 from melanozoo.fluorescence.plots.clustering import CLUSTER_PLOTS, RESPONSE_PLOTS
 from melanozoo.fluorescence.plots.design import design_plot
 from melanozoo.fluorescence.plots.equality import EQUALITY_PLOTS
 from melanozoo.fluorescence.plots.selection import SELECTION_PLOTS
+from melanozoo.fluorescence.recording.experiment import columns_for
+from melanozoo.fluorescence.recording.samples import COLUMNS
 from melanozoo.io import Column, Table
 from melanozoo.model import Designs
 from melanozoo.model.run import check_count, check_seed

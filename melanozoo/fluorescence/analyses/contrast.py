@@ -17,11 +17,11 @@ import pandas as pd
 from scipy import sparse
 
 from melanozoo.errors import InputError
-from melanozoo.fluorescence.latent.mode import Estimate, Profile, default_priors
+from melanozoo.fluorescence.gp.banded import Cholesky
+from melanozoo.fluorescence.gp.bumps import BumpMatrix, Bumps, Regression, Signal
+from melanozoo.fluorescence.gp.frames import Frames
+from melanozoo.fluorescence.inference.latent import Estimate, Profile, default_priors
 from melanozoo.stats.arrays import Array, Indices, Mask
-from melanozoo.stats.banded import Cholesky
-from melanozoo.stats.frames import Frames
-from melanozoo.stats.gp_bumps import BumpMatrix, Bumps, Regression, Signal
 
 THRESHOLDS = np.linspace(0, 10, 41)
 _TIE = 1e-7

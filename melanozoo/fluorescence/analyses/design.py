@@ -12,11 +12,11 @@ import pandas as pd
 
 from melanozoo.errors import InputError, unknown_name
 from melanozoo.fluorescence.analyses.variance_reduction import Candidates
-from melanozoo.fluorescence.effects.basis import Axis
-from melanozoo.fluorescence.effects.experiment import CIRCULAR, periods
 from melanozoo.fluorescence.effects.posterior import EffectPosterior, input_grid
+from melanozoo.fluorescence.gp.effects import Axis
+from melanozoo.fluorescence.recording.experiment import CIRCULAR, periods
+from melanozoo.fluorescence.recording.stimuli import blue_noise
 from melanozoo.fluorescence.simulate import CONTRAST_RANGE, FREQUENCY_RANGE_HZ
-from melanozoo.fluorescence.stimuli import blue_noise
 from melanozoo.options import NUMBER_PATTERN, Option, Options, number
 from melanozoo.results.fit import Fit
 

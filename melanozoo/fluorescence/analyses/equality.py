@@ -26,8 +26,8 @@ from melanozoo.fluorescence.analyses.contrast import (
     pooled_signal,
     shared_scales,
 )
-from melanozoo.fluorescence.data import RoiSamples
-from melanozoo.fluorescence.latent.mode import HYPERPARAMETERS
+from melanozoo.fluorescence.inference.latent import HYPERPARAMETERS
+from melanozoo.fluorescence.recording.samples import RoiSamples
 from melanozoo.fluorescence.warping import WARP, is_warped, named_warp
 from melanozoo.io import Table
 from melanozoo.options import Option, list_of, positive, text

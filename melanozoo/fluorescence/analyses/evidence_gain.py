@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from melanozoo.fluorescence.effects.basis import Effect, EffectBasis
-from melanozoo.fluorescence.effects.mode import Weights
+from melanozoo.fluorescence.gp.effects import Effect, EffectBasis
+from melanozoo.fluorescence.inference.effects import Weights
 from melanozoo.stats.arrays import Array
 
 _CANDIDATE_SIZE = 250

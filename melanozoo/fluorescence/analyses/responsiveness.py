@@ -12,7 +12,7 @@ from scipy import fft, stats
 
 from melanozoo.errors import InputError
 from melanozoo.fluorescence.analyses.base import REPLICATES, Analysis, AnalysisRequest, alpha_option
-from melanozoo.fluorescence.analyses.population import (
+from melanozoo.fluorescence.analyses.field_responses import (
     POPULATION_OPTIONS,
     Population,
     population_of_samples,

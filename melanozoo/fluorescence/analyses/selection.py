@@ -20,9 +20,9 @@ from melanozoo.fluorescence.analyses.base import (
 )
 from melanozoo.fluorescence.analyses.evidence_gain import EvidenceGain
 from melanozoo.fluorescence.analyses.trial_shuffles import TrialShuffles
-from melanozoo.fluorescence.effects.basis import Effect
-from melanozoo.fluorescence.effects.experiment import EFFECT_OPTIONS, Experiment
-from melanozoo.fluorescence.effects.mode import ModeSearch, Weights, default_priors
+from melanozoo.fluorescence.gp.effects import Effect
+from melanozoo.fluorescence.inference.effects import ModeSearch, Weights, default_priors
+from melanozoo.fluorescence.recording.experiment import EFFECT_OPTIONS, Experiment
 from melanozoo.options import Option, choice
 from melanozoo.phrases import counted
 from melanozoo.stats.arrays import Array

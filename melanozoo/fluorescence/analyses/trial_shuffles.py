@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from melanozoo.fluorescence.data import frame_interval
+from melanozoo.fluorescence.recording.samples import frame_interval
 from melanozoo.stats.arrays import Array, Indices
 
 

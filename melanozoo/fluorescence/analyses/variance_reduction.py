@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from melanozoo.fluorescence.effects.mode import Observations, Weights
 from melanozoo.fluorescence.effects.posterior import EffectPosterior
+from melanozoo.fluorescence.inference.effects import Observations, Weights
 from melanozoo.stats.arrays import Array, Indices
 
 _MOST_FRAMES = 64

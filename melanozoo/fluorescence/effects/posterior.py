@@ -8,8 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from melanozoo.errors import InputError
-from melanozoo.fluorescence.effects.basis import DEFAULT_SIZE, Axis, Effect, EffectBasis
-from melanozoo.fluorescence.effects.mode import (
+from melanozoo.fluorescence.gp.effects import DEFAULT_SIZE, Axis, Effect, EffectBasis
+from melanozoo.fluorescence.gp.mixture import Mixture
+from melanozoo.fluorescence.gp.trials import Trials
+from melanozoo.fluorescence.inference.effects import (
     EffectRegression,
     Errors,
     Observations,
@@ -17,11 +19,9 @@ from melanozoo.fluorescence.effects.mode import (
     Weights,
     in_chunks,
 )
-from melanozoo.fluorescence.trials.samples import Trials
 from melanozoo.fluorescence.trials.terms import Variation
 from melanozoo.model import FittedModel
 from melanozoo.stats.arrays import Array, spread_over
-from melanozoo.stats.mixture import Mixture
 
 _COMPONENTS = 40
 

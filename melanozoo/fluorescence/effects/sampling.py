@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from melanozoo.fluorescence.effects.basis import EffectBasis
-from melanozoo.fluorescence.effects.mode import (
+from melanozoo.fluorescence.gp.effects import EffectBasis
+from melanozoo.fluorescence.inference.effects import (
     EffectRegression,
     Errors,
     ModeSearch,
@@ -16,8 +16,13 @@ from melanozoo.fluorescence.effects.mode import (
     in_chunks,
     signals_at_samples,
 )
-from melanozoo.fluorescence.sampling import WhitenedSampler, gain_contrasts, trial_data, whitening
-from melanozoo.fluorescence.trials.mode import TrialMode
+from melanozoo.fluorescence.inference.mode import TrialMode
+from melanozoo.fluorescence.inference.problem import (
+    WhitenedSampler,
+    gain_contrasts,
+    trial_data,
+    whitening,
+)
 from melanozoo.model import Priors, Run
 from melanozoo.stats.arrays import Array
 

@@ -6,10 +6,10 @@ import dataclasses
 
 import numpy as np
 
-from melanozoo.fluorescence.latent.mode import HYPERPARAMETERS, LARGEST_RATIO, Estimate
-from melanozoo.fluorescence.latent.posterior import LatentPosterior
+from melanozoo.fluorescence.gp.bumps import Regression, Signal
+from melanozoo.fluorescence.inference.latent import HYPERPARAMETERS, LARGEST_RATIO, Estimate
+from melanozoo.fluorescence.results.latent import LatentPosterior
 from melanozoo.model import Check, FittedModel
-from melanozoo.stats.gp_bumps import Regression, Signal
 
 _LARGEST_SERIES_ERROR = 0.15
 _LARGEST_LOST_VARIANCE = 0.02

@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 
 from melanozoo.errors import InputError
-from melanozoo.fluorescence.latent.fourier import FourierSeries, Weighted
-from melanozoo.fluorescence.latent.mode import HYPERPARAMETERS, Estimate, LatentMode
-from melanozoo.fluorescence.sampling import WhitenedSampler, trial_data, whitening
-from melanozoo.fluorescence.trials.mode import TrialMode
-from melanozoo.fluorescence.trials.samples import Trials
-from melanozoo.model import Priors, Run
-from melanozoo.stats.arrays import Array, spread_over
-from melanozoo.stats.frames import Frames
-from melanozoo.stats.gp_bumps import (
+from melanozoo.fluorescence.gp.bumps import (
     INDUCING_JITTER,
     INDUCING_PER_LENGTHSCALE,
     Bumps,
     Regression,
     Signal,
 )
+from melanozoo.fluorescence.gp.frames import Frames
+from melanozoo.fluorescence.gp.kernels import FourierSeries, Weighted
+from melanozoo.fluorescence.gp.trials import Trials
+from melanozoo.fluorescence.inference.latent import HYPERPARAMETERS, Estimate, LatentMode
+from melanozoo.fluorescence.inference.mode import TrialMode
+from melanozoo.fluorescence.inference.problem import WhitenedSampler, trial_data, whitening
+from melanozoo.model import Priors, Run
+from melanozoo.stats.arrays import Array, spread_over
 
 MOST_FOURIER_WEIGHTS = 20_000
 MOST_INDUCING_WORK = 3e7

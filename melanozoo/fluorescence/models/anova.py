@@ -12,23 +12,29 @@ import pandas as pd
 import xarray as xr
 
 from melanozoo.fluorescence import simulate as simulators
-from melanozoo.fluorescence.checks import WINDOW_LENGTHSCALES, noise_checks, settled_check
-from melanozoo.fluorescence.data import COLUMNS, TIME
-from melanozoo.fluorescence.effects.experiment import (
-    EFFECT_OPTIONS,
-    KNOWN_STIMULI,
-    Experiment,
-    columns_for,
-)
-from melanozoo.fluorescence.effects.mode import (
+from melanozoo.fluorescence.effects.posterior import EffectPosterior
+from melanozoo.fluorescence.effects.sampling import SCALES, effect_sampler
+from melanozoo.fluorescence.gp.mixture import Mixture
+from melanozoo.fluorescence.inference.effects import (
     EffectRegression,
     ModeSearch,
     Scales,
     Weights,
     default_priors,
 )
-from melanozoo.fluorescence.effects.posterior import EffectPosterior
-from melanozoo.fluorescence.effects.results import (
+from melanozoo.fluorescence.inference.mode import TrialMode, find_trial_mode
+from melanozoo.fluorescence.models import base
+from melanozoo.fluorescence.plots.anova import ANOVA_PLOTS
+from melanozoo.fluorescence.plots.field import TUNING_MAP
+from melanozoo.fluorescence.recording.experiment import (
+    EFFECT_OPTIONS,
+    KNOWN_STIMULI,
+    Experiment,
+    columns_for,
+)
+from melanozoo.fluorescence.recording.samples import COLUMNS, TIME
+from melanozoo.fluorescence.results.checks import WINDOW_LENGTHSCALES, noise_checks, settled_check
+from melanozoo.fluorescence.results.effects import (
     common_part,
     describe_effects,
     describe_samples,
@@ -39,11 +45,7 @@ from melanozoo.fluorescence.effects.results import (
     log_likelihoods,
     peaks_of,
 )
-from melanozoo.fluorescence.effects.sampling import SCALES, effect_sampler
-from melanozoo.fluorescence.models import base
-from melanozoo.fluorescence.plots.anova import ANOVA_PLOTS
-from melanozoo.fluorescence.plots.field import TUNING_MAP
-from melanozoo.fluorescence.trials.mode import TrialMode, find_trial_mode
+from melanozoo.fluorescence.results.sentences import trial_finding, trial_methods, trial_table
 from melanozoo.fluorescence.trials.regression import TrialRegression
 from melanozoo.fluorescence.trials.terms import (
     TRIAL_SLOTS,
@@ -51,7 +53,6 @@ from melanozoo.fluorescence.trials.terms import (
     Variation,
     trial_priors,
 )
-from melanozoo.fluorescence.trials.wording import trial_finding, trial_methods, trial_table
 from melanozoo.io import Column, Table
 from melanozoo.model import (
     Check,
@@ -66,7 +67,6 @@ from melanozoo.model import (
 )
 from melanozoo.options import Options, integer
 from melanozoo.stats.arrays import Indices
-from melanozoo.stats.mixture import Mixture
 
 _LARGEST_LOST_VARIANCE = 0.05
 _LARGEST_EDGE_ERROR = 0.05

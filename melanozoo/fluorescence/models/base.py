@@ -14,13 +14,19 @@ import xarray as xr
 from plotnine import ggplot
 
 from melanozoo.errors import InputError
-from melanozoo.fluorescence.data import FLUORESCENCE, ROGERSON, RoiSamples, read_with_positions
+from melanozoo.fluorescence.gp.mixture import Mixture
+from melanozoo.fluorescence.gp.trials import Trials
 from melanozoo.fluorescence.groups import draw_numbers, draws_group
-from melanozoo.fluorescence.plots.shared import prediction_plot
-from melanozoo.fluorescence.trials.mode import TrialMode
-from melanozoo.fluorescence.trials.samples import Trials
+from melanozoo.fluorescence.inference.mode import TrialMode
+from melanozoo.fluorescence.recording.samples import (
+    FLUORESCENCE,
+    ROGERSON,
+    RoiSamples,
+    read_with_positions,
+)
+from melanozoo.fluorescence.results.plot_parts import prediction_plot
+from melanozoo.fluorescence.results.sentences import trial_notes
 from melanozoo.fluorescence.trials.terms import TRIAL_SDS, Variation, terms_of
-from melanozoo.fluorescence.trials.wording import trial_notes
 from melanozoo.io import Table
 from melanozoo.model import (
     Check,
@@ -36,7 +42,6 @@ from melanozoo.model import (
 )
 from melanozoo.options import Option, Options, choice, flag, integer
 from melanozoo.stats.arrays import Array, Indices
-from melanozoo.stats.mixture import Mixture
 
 NOISE_SD = Variable("noise_sd", (), "{fluorescence}", "Sd of one sample's noise.", headline=True)
 METHOD = Option(

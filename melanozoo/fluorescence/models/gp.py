@@ -12,39 +12,40 @@ import pandas as pd
 import xarray as xr
 
 from melanozoo.fluorescence import simulate as simulators
-from melanozoo.fluorescence.checks import WINDOW_LENGTHSCALES, noise_checks, settled_check
-from melanozoo.fluorescence.data import COLUMNS, TIME, RoiSamples, frame_interval
+from melanozoo.fluorescence.gp.kernels import Weighted
+from melanozoo.fluorescence.gp.mixture import Mixture
+from melanozoo.fluorescence.inference.latent import (
+    HYPERPARAMETERS,
+    Estimate,
+    LatentMode,
+    default_priors,
+)
+from melanozoo.fluorescence.inference.mode import TrialMode, find_trial_mode
 from melanozoo.fluorescence.latent.checks import (
     approximation_check,
     limits_check,
     refinement_change,
     resolution_check,
 )
-from melanozoo.fluorescence.latent.fourier import Weighted
-from melanozoo.fluorescence.latent.mode import (
-    HYPERPARAMETERS,
-    Estimate,
-    LatentMode,
-    default_priors,
-)
-from melanozoo.fluorescence.latent.posterior import (
+from melanozoo.fluorescence.latent.sampling import latent_sampler
+from melanozoo.fluorescence.models import base
+from melanozoo.fluorescence.plots.field import RESPONSE_MAP
+from melanozoo.fluorescence.recording.samples import COLUMNS, TIME, RoiSamples, frame_interval
+from melanozoo.fluorescence.results.checks import WINDOW_LENGTHSCALES, noise_checks, settled_check
+from melanozoo.fluorescence.results.latent import (
     MOST_LATENT_TIMES,
     LatentPosterior,
     approximation_of,
     signal_table,
 )
-from melanozoo.fluorescence.latent.sampling import latent_sampler
-from melanozoo.fluorescence.models import base
-from melanozoo.fluorescence.plots.field import RESPONSE_MAP
-from melanozoo.fluorescence.plots.gp import GP_PLOTS, RESPONSES
-from melanozoo.fluorescence.trials.mode import TrialMode, find_trial_mode
+from melanozoo.fluorescence.results.plots import GP_PLOTS, RESPONSES
+from melanozoo.fluorescence.results.sentences import trial_finding, trial_methods, trial_table
 from melanozoo.fluorescence.trials.terms import (
     TRIAL_SLOTS,
     TRIAL_VARIABLES,
     Variation,
     trial_priors,
 )
-from melanozoo.fluorescence.trials.wording import trial_finding, trial_methods, trial_table
 from melanozoo.fluorescence.warping import WARP, Warp, is_warped, named_warp
 from melanozoo.io import Column, Table
 from melanozoo.model import (
@@ -63,7 +64,6 @@ from melanozoo.model import (
 from melanozoo.options import Option, Options, choice, number
 from melanozoo.phrases import counted
 from melanozoo.stats.arrays import QUANTILES, Array
-from melanozoo.stats.mixture import Mixture
 
 _INDUCING_NOTE = "On inducing inputs the model is the paper's: identical trials in white noise."
 _COARSE_NOTE = (

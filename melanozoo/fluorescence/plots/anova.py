@@ -7,9 +7,11 @@ import pandas as pd
 import plotnine as p9
 
 from melanozoo.fluorescence.effects.posterior import EffectPosterior
-from melanozoo.fluorescence.effects.results import effect_tables
+from melanozoo.fluorescence.gp.mixture import normal_band
+from melanozoo.fluorescence.gp.trials import Trials
 from melanozoo.fluorescence.plots.field import colour_bar
-from melanozoo.fluorescence.plots.shared import (
+from melanozoo.fluorescence.results.effects import effect_tables
+from melanozoo.fluorescence.results.plot_parts import (
     MOST_PANELS,
     RESIDUALS,
     by_stimulus,
@@ -17,11 +19,9 @@ from melanozoo.fluorescence.plots.shared import (
     samples_and_bands,
     some_rows,
 )
-from melanozoo.fluorescence.trials.samples import Trials
 from melanozoo.fluorescence.trials.terms import Variation
 from melanozoo.model import FittedModel, Plot
 from melanozoo.report import theme
-from melanozoo.stats.mixture import normal_band
 
 
 def _predictive(fit: FittedModel) -> p9.ggplot:

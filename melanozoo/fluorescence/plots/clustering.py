@@ -9,10 +9,10 @@ import pandas as pd
 import plotnine as p9
 
 from melanozoo.fluorescence.analyses.clustering import Clustering
-from melanozoo.fluorescence.analyses.population import Population
+from melanozoo.fluorescence.analyses.field_responses import Population
 from melanozoo.fluorescence.analyses.responsiveness import Responsiveness
 from melanozoo.fluorescence.plots.field import field_map
-from melanozoo.fluorescence.plots.shared import some_rows
+from melanozoo.fluorescence.results.plot_parts import some_rows
 from melanozoo.model import Plot
 from melanozoo.phrases import counted
 from melanozoo.report import theme

@@ -8,10 +8,10 @@ import plotnine as p9
 
 from melanozoo.fluorescence.analyses.equality import Equality
 from melanozoo.fluorescence.classical import classical_band
-from melanozoo.fluorescence.plots.shared import compared_curves, some_rows
+from melanozoo.fluorescence.gp.mixture import normal_band
+from melanozoo.fluorescence.results.plot_parts import compared_curves, some_rows
 from melanozoo.model import Plot
 from melanozoo.report import theme
-from melanozoo.stats.mixture import normal_band
 
 
 def _difference(result: Equality) -> p9.ggplot:

@@ -6,7 +6,7 @@ import dataclasses
 
 import numpy as np
 
-from melanozoo.fluorescence.trials.samples import Trials
+from melanozoo.fluorescence.gp.trials import Trials
 from melanozoo.fluorescence.trials.terms import Variation
 from melanozoo.stats.arrays import Array, Mask
 

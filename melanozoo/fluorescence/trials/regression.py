@@ -6,9 +6,9 @@ import dataclasses
 
 import numpy as np
 
-from melanozoo.fluorescence.trials.samples import Trials
+from melanozoo.fluorescence.gp.ar1 import Ar1
+from melanozoo.fluorescence.gp.trials import Trials
 from melanozoo.fluorescence.trials.terms import Variation
-from melanozoo.stats.ar1 import Ar1
 from melanozoo.stats.arrays import Array
 
 _NO_SD = 1e-30  # stands for that of a term that is left out

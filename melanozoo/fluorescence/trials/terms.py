@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from melanozoo.fluorescence.data import RoiSamples
+from melanozoo.fluorescence.recording.samples import RoiSamples
 from melanozoo.model import UNIT_INTERVAL, FittedModel, Prior, PriorSlot, Variable, lognormal
 from melanozoo.stats.arrays import Array, pooled_draws
 

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import fft, special
 
 from melanozoo.fluorescence.analyses.contrast import Contrast, p_value, relabelled
+from melanozoo.fluorescence.analyses.field_responses import Population
 from melanozoo.fluorescence.analyses.partition import Shapes, unit
-from melanozoo.fluorescence.analyses.population import Population
 from melanozoo.options import Options
 from melanozoo.stats.arrays import Array, Indices, Mask
 

@@ -13,10 +13,10 @@ import pandas as pd
 from scipy import linalg, sparse
 from scipy.optimize import minimize
 
-from melanozoo.fluorescence.effects.basis import DEFAULT_SIZE, Axis, Effect, EffectBasis
-from melanozoo.fluorescence.latent.mode import LARGEST_RATIO
+from melanozoo.fluorescence.gp.effects import DEFAULT_SIZE, Axis, Effect, EffectBasis
+from melanozoo.fluorescence.gp.trials import Trials
+from melanozoo.fluorescence.inference.latent import LARGEST_RATIO
 from melanozoo.fluorescence.trials.regression import TrialRegression
-from melanozoo.fluorescence.trials.samples import Trials
 from melanozoo.fluorescence.trials.terms import NO_VARIATION, Variation
 from melanozoo.model import POSITIVE, Prior, Priors, lognormal
 from melanozoo.stats.arrays import Array, Indices

@@ -9,11 +9,16 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from melanozoo.fluorescence.effects.basis import Axis, EffectBasis
-from melanozoo.fluorescence.effects.experiment import Experiment
-from melanozoo.fluorescence.effects.mode import Observations, Weights, in_chunks, signals_at_samples
 from melanozoo.fluorescence.effects.posterior import effect_at, input_grid
-from melanozoo.fluorescence.trials.samples import Trials
+from melanozoo.fluorescence.gp.effects import Axis, EffectBasis
+from melanozoo.fluorescence.gp.trials import Trials
+from melanozoo.fluorescence.inference.effects import (
+    Observations,
+    Weights,
+    in_chunks,
+    signals_at_samples,
+)
+from melanozoo.fluorescence.recording.experiment import Experiment
 from melanozoo.fluorescence.trials.terms import Variation
 from melanozoo.model import FittedModel, estimate
 from melanozoo.phrases import in_prose

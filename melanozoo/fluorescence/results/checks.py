@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtr
 
-from melanozoo.fluorescence.trials.samples import Trials
+from melanozoo.fluorescence.gp.trials import Trials
 from melanozoo.model import Check, FittedModel
 from melanozoo.stats.arrays import Array
 from melanozoo.stats.residuals import measure_misfit, power_limits

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from melanozoo.fluorescence.trials.samples import Trials
+from melanozoo.fluorescence.gp.trials import Trials
 from melanozoo.fluorescence.trials.terms import DEVIATIONS
 from melanozoo.model import FittedModel, estimate
 from melanozoo.phrases import counted, in_prose

@@ -9,8 +9,8 @@ import pandas as pd
 import plotnine as p9
 
 from melanozoo.fluorescence.classical import classical_band
-from melanozoo.fluorescence.latent.posterior import LatentPosterior, signal_table
-from melanozoo.fluorescence.plots.shared import (
+from melanozoo.fluorescence.results.latent import LatentPosterior, signal_table
+from melanozoo.fluorescence.results.plot_parts import (
     RESIDUALS,
     axes,
     compared_curves,

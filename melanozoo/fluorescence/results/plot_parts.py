@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import plotnine as p9
 
-from melanozoo.fluorescence.trials.samples import Trials
+from melanozoo.fluorescence.gp.trials import Trials
 from melanozoo.model import FittedModel, Plot
 from melanozoo.report import theme
 from melanozoo.stats.arrays import Z_95, spread_over

@@ -16,13 +16,13 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import special
 
+from melanozoo.fluorescence.gp.line_search import peak_near
+from melanozoo.fluorescence.gp.trials import Trials
 from melanozoo.fluorescence.trials.artefacts import artefacts_behind_gains, find_artefacts
 from melanozoo.fluorescence.trials.regression import TrialRegression
-from melanozoo.fluorescence.trials.samples import Trials
 from melanozoo.fluorescence.trials.terms import NO_VARIATION, TRIAL_SDS, Variation
 from melanozoo.model import Prior, Priors
 from melanozoo.stats.arrays import Array
-from melanozoo.stats.line_search import peak_near
 
 _MOST_TURNS = 10
 _CORRELATIONS = special.expit(np.linspace(-7, 5, 241))

@@ -11,16 +11,16 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from melanozoo.fluorescence.data import frame_interval
-from melanozoo.fluorescence.trials.mode import log_scale_density
-from melanozoo.fluorescence.trials.samples import Trials
+from melanozoo.fluorescence.gp.bumps import BUMPS_PER_LENGTHSCALE, Bumps, Regression, Signal
+from melanozoo.fluorescence.gp.frames import Frames
+from melanozoo.fluorescence.gp.line_search import peak_near
+from melanozoo.fluorescence.gp.trials import Trials
+from melanozoo.fluorescence.inference.mode import log_scale_density
+from melanozoo.fluorescence.recording.samples import frame_interval
 from melanozoo.fluorescence.trials.terms import Variation
 from melanozoo.fluorescence.warping import Warp
 from melanozoo.model import POSITIVE, Prior, Priors, lognormal
 from melanozoo.stats.arrays import Array, Indices
-from melanozoo.stats.frames import Frames
-from melanozoo.stats.gp_bumps import BUMPS_PER_LENGTHSCALE, Bumps, Regression, Signal
-from melanozoo.stats.line_search import peak_near
 
 HYPERPARAMETERS = ("lengthscale_s", "signal_sd", "noise_sd")
 LARGEST_RATIO = 1e3

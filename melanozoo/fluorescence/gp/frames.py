@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from melanozoo.stats.ar1 import Ar1, Succession
+from melanozoo.fluorescence.gp.ar1 import Ar1, Succession
 from melanozoo.stats.arrays import Array, Indices
 
 

@@ -17,9 +17,9 @@ import xarray as xr
 
 from melanozoo.engines import Nuts, sample_stan
 from melanozoo.engines.chains import NutsChains, sample_until_mixed
-from melanozoo.fluorescence.trials.mode import TrialMode
+from melanozoo.fluorescence.gp.trials import Trials
+from melanozoo.fluorescence.inference.mode import TrialMode
 from melanozoo.fluorescence.trials.regression import TrialRegression
-from melanozoo.fluorescence.trials.samples import Trials
 from melanozoo.fluorescence.trials.terms import DEVIATIONS, TERMS
 from melanozoo.model import UNUSED, Priors, Run, StanProblem
 from melanozoo.stats.arrays import Array, Indices

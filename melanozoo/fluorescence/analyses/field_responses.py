@@ -13,26 +13,26 @@ import pandas as pd
 
 from melanozoo.errors import InputError
 from melanozoo.fluorescence.analyses.contrast import shared_scales
-from melanozoo.fluorescence.data import (
+from melanozoo.fluorescence.effects.posterior import EffectPosterior
+from melanozoo.fluorescence.gp.bumps import Bumps, Regression, Signal
+from melanozoo.fluorescence.gp.effects import EffectBasis
+from melanozoo.fluorescence.gp.frames import Frames
+from melanozoo.fluorescence.inference.effects import EffectRegression, Observations, Scales, Weights
+from melanozoo.fluorescence.inference.latent import Estimate
+from melanozoo.fluorescence.recording.experiment import KNOWN_STIMULI
+from melanozoo.fluorescence.recording.samples import (
     COLUMNS,
     FEWEST_SAMPLES,
     RoiSamples,
     frame_interval,
     is_constant,
 )
-from melanozoo.fluorescence.effects.basis import EffectBasis
-from melanozoo.fluorescence.effects.experiment import KNOWN_STIMULI
-from melanozoo.fluorescence.effects.mode import EffectRegression, Observations, Scales, Weights
-from melanozoo.fluorescence.effects.posterior import EffectPosterior
-from melanozoo.fluorescence.latent.mode import Estimate
 from melanozoo.fluorescence.warping import WARP, named_warp
 from melanozoo.io import Column, Table
 from melanozoo.model import FittedModel
 from melanozoo.options import Option, Options, list_of, text
 from melanozoo.phrases import counted, in_prose, listed
 from melanozoo.stats.arrays import Array, Indices, Mask
-from melanozoo.stats.frames import Frames
-from melanozoo.stats.gp_bumps import Bumps, Regression, Signal
 
 POPULATION_OPTIONS = (
     Option("stimuli", None, list_of(text), "Columns whose every combination is its own stimulus."),

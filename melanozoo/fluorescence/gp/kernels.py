@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline
 
+from melanozoo.fluorescence.gp.frames import Frames
 from melanozoo.stats.arrays import Array
-from melanozoo.stats.frames import Frames
 from melanozoo.stats.gp_basis import SinusoidBasis, share_above
 
 _CHEAP_HARMONICS = 150

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from melanozoo.errors import InputError
-from melanozoo.fluorescence.data import COLUMNS, POSITIONS, RoiSamples
-from melanozoo.fluorescence.effects.basis import Axis, Effect
-from melanozoo.fluorescence.effects.mode import Observations
+from melanozoo.fluorescence.gp.effects import Axis, Effect
+from melanozoo.fluorescence.inference.effects import Observations
+from melanozoo.fluorescence.recording.samples import COLUMNS, POSITIONS, RoiSamples
 from melanozoo.io import Column, Table
 from melanozoo.options import Option, Options, list_of, positive, text
 

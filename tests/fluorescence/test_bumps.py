@@ -2,11 +2,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from melanozoo.stats import banded, gp_bumps
-from melanozoo.stats.ar1 import Ar1, Succession
-from melanozoo.stats.banded import Cholesky, determinant_and_form
-from melanozoo.stats.frames import Frames
-from melanozoo.stats.gp_bumps import Bumps, Regression, Signal
+from melanozoo.fluorescence.gp import banded
+from melanozoo.fluorescence.gp import bumps as gp_bumps
+from melanozoo.fluorescence.gp.ar1 import Ar1, Succession
+from melanozoo.fluorescence.gp.banded import Cholesky, determinant_and_form
+from melanozoo.fluorescence.gp.bumps import Bumps, Regression, Signal
+from melanozoo.fluorescence.gp.frames import Frames
 from tests.fluorescence import dense
 
 TIME, VALUE = dense.uneven_samples()

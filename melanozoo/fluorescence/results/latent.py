@@ -12,23 +12,23 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from melanozoo.fluorescence.latent.mode import (
+from melanozoo.fluorescence.gp.ar1 import Ar1
+from melanozoo.fluorescence.gp.bumps import Signal
+from melanozoo.fluorescence.gp.frames import Frames
+from melanozoo.fluorescence.gp.mixture import Mixture
+from melanozoo.fluorescence.gp.trials import Trials
+from melanozoo.fluorescence.inference.latent import (
     HYPERPARAMETERS,
     Approximation,
     Estimate,
     frames_given,
     frames_of,
 )
-from melanozoo.fluorescence.trials.samples import Trials
 from melanozoo.fluorescence.trials.terms import Variation
 from melanozoo.fluorescence.warping import Warp
 from melanozoo.model import FittedModel
 from melanozoo.options import Options
-from melanozoo.stats.ar1 import Ar1
 from melanozoo.stats.arrays import Array, Indices, pooled_draws, spread_over
-from melanozoo.stats.frames import Frames
-from melanozoo.stats.gp_bumps import Signal
-from melanozoo.stats.mixture import Mixture
 
 MOST_LATENT_TIMES = 2000
 _COMPONENTS = 200

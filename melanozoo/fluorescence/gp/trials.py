@@ -12,13 +12,13 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from melanozoo.fluorescence.data import frame_interval
+from melanozoo.fluorescence.gp.ar1 import Ar1, Succession
+from melanozoo.fluorescence.gp.mixture import Mixture, normal_log_density
 from melanozoo.fluorescence.groups import draws_group
+from melanozoo.fluorescence.recording.samples import frame_interval
 from melanozoo.fluorescence.trials.terms import Variation
 from melanozoo.model import FittedModel
-from melanozoo.stats.ar1 import Ar1, Succession
 from melanozoo.stats.arrays import Array, Indices, Mask
-from melanozoo.stats.mixture import Mixture, normal_log_density
 
 
 @dataclass(frozen=True)

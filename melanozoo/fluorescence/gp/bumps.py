@@ -15,9 +15,9 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.sparse import csc_array, csr_array
 
+from melanozoo.fluorescence.gp.banded import Cholesky, determinant_and_form
+from melanozoo.fluorescence.gp.frames import Frames, Links
 from melanozoo.stats.arrays import Array, Indices
-from melanozoo.stats.banded import Cholesky, determinant_and_form
-from melanozoo.stats.frames import Frames, Links
 
 BUMPS_PER_LENGTHSCALE = 1.75
 INDUCING_PER_LENGTHSCALE = 1.5

@@ -1,0 +1,1 @@
+"""Priors, the search for the mode, and the problem that Stan samples from there."""

@@ -1,0 +1,1 @@
+"""The typed posteriors, and a fit's checks, sentences and plots."""
