@@ -4,7 +4,7 @@ import numpy as np
 
 import melanozoo as mz
 from benchmarks.harness import Row
-from melanozoo.fluorescence.classical import interpolated_trials
+from melanozoo.fluorescence.results.plot_parts import interpolated_trials
 from melanozoo.options import resolve_options
 from melanozoo.registry import get_model
 

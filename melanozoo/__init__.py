@@ -17,13 +17,11 @@ if TYPE_CHECKING:
     from melanozoo.fitting.request import fit
     from melanozoo.fitting.saved_fits import compare, load
     from melanozoo.fitting.simulation import simulate
-    from melanozoo.fluorescence.analyses.commands import (
-        cluster,
-        design,
-        select_kernel,
-        test_equality,
-        test_response,
-    )
+    from melanozoo.fluorescence.analyses.clustering import cluster
+    from melanozoo.fluorescence.analyses.design import design
+    from melanozoo.fluorescence.analyses.equality import test_equality
+    from melanozoo.fluorescence.analyses.responsiveness import test_response
+    from melanozoo.fluorescence.analyses.selection import select_kernel
     from melanozoo.results.batch import Batch
     from melanozoo.results.fit import Fit
 
@@ -49,16 +47,16 @@ _HOMES = {
     "Fit": "results.fit",
     "InputError": "errors",
     "SamplingError": "errors",
-    "cluster": "fluorescence.analyses.commands",
+    "cluster": "fluorescence.analyses.clustering",
     "compare": "fitting.saved_fits",
-    "design": "fluorescence.analyses.commands",
+    "design": "fluorescence.analyses.design",
     "detect_spikes": "calcium.detection.detect",
     "fit": "fitting.request",
     "load": "fitting.saved_fits",
-    "select_kernel": "fluorescence.analyses.commands",
+    "select_kernel": "fluorescence.analyses.selection",
     "simulate": "fitting.simulation",
-    "test_equality": "fluorescence.analyses.commands",
-    "test_response": "fluorescence.analyses.commands",
+    "test_equality": "fluorescence.analyses.equality",
+    "test_response": "fluorescence.analyses.responsiveness",
 }
 
 

@@ -9,20 +9,20 @@
 // model: identical trials in white noise.
 //
 // Each column has a squared exponential kernel, centred and of unit variance over the column's
-// range. It is a sum of waves, so an effect is a sum of products of waves.
+// range. It is a sum of sinusoids, so an effect is a sum of products of sinusoids.
 functions {
   #include functions/priors.stan
   #include functions/whitening.stan
   #include functions/ar1.stan
   #include functions/fluorescence_trials.stan
 
-  /** The prior sd of each product of waves, for effects of sd 1. */
+  /** The prior sd of each product of sinusoids, for effects of sd 1. */
   vector product_sd(vector lengthscale, data matrix squared_frequency, data matrix involves,
-                    data array[] int wave_column, data vector wave_squared_frequency,
-                    data matrix wave_variance) {
+                    data array[] int sinusoid_column, data vector sinusoid_squared_frequency,
+                    data matrix sinusoid_variance) {
     vector[rows(lengthscale)] decay = -0.5 * square(lengthscale);
     vector[rows(lengthscale)] column_variance
-      = wave_variance * exp(decay[wave_column] .* wave_squared_frequency);
+      = sinusoid_variance * exp(decay[sinusoid_column] .* sinusoid_squared_frequency);
     // The floor keeps the arithmetic clear of slow subnormal numbers.
     return exp(0.5 * (squared_frequency * decay - involves * log(column_variance))) + 1e-12;
   }
@@ -61,16 +61,16 @@ data {
   int<lower=0, upper=1> noise_grows;
   vector<lower=0, upper=1>[n_samples] level;
 
-  int<lower=1> n_waves;
-  array[n_waves] int<lower=1, upper=n_columns> wave_column;
-  vector[n_waves] wave_squared_frequency;
-  matrix[n_columns, n_waves] wave_variance;  // over its own column's range
+  int<lower=1> n_sinusoids;
+  array[n_sinusoids] int<lower=1, upper=n_columns> sinusoid_column;
+  vector[n_sinusoids] sinusoid_squared_frequency;
+  matrix[n_columns, n_sinusoids] sinusoid_variance;  // over its own column's range
   int<lower=1> n_products;
   array[n_products] int<lower=1, upper=n_effects> effect;
   matrix[n_products, n_columns] squared_frequency;
   matrix[n_products, n_columns] involves;    // 1 or 0
 
-  // Each product is a wave along the column with the most values, times one across the others.
+  // Each product is a sinusoid along the column with the most values, times one across the others.
   int<lower=1> n_along;
   int<lower=1> n_across;
   int<lower=1> n_stimuli;  // distinct combinations of those others
@@ -119,8 +119,8 @@ transformed parameters {
   // The first weight is the baseline, less its prior mean.
   vector[n_whitened] prior_sd = append_row(
     append_row(baseline_sd,
-               effect_sd[effect] .* product_sd(column_lengthscale, squared_frequency, involves, wave_column,
-                                               wave_squared_frequency, wave_variance)),
+               effect_sd[effect] .* product_sd(column_lengthscale, squared_frequency, involves, sinusoid_column,
+                                               sinusoid_squared_frequency, sinusoid_variance)),
     deviation_sds(gain_sd, offset_sd, slope_sd, n_gains, n_free));
   vector[n_whitened + 1] unwhitened
     = unwhiten(whitened, prior_sd, leading_information, trailing_information, projection, 1);

@@ -41,15 +41,15 @@ data {
   int<lower=1> n_fine;
   int<lower=1> n_coarse;
   int<lower=1> n_steps;
-  int<lower=2> n_waves;
-  vector<lower=0>[n_waves] frequency;   // radians a second
-  vector<lower=0>[n_waves] bandwidth;
-  vector<lower=0>[n_waves] sharpening;  // makes up for the spline's blur of each wave
+  int<lower=2> n_sinusoids;
+  vector<lower=0>[n_sinusoids] frequency;   // radians a second
+  vector<lower=0>[n_sinusoids] bandwidth;
+  vector<lower=0>[n_sinusoids] sharpening;  // makes up for the spline's blur of each sinusoid
   array[4, n_times] int<lower=1> knot;
   array[4] vector[n_times] knot_share;
 
   // These speed the sampling and change nothing else: see unwhiten.
-  int<lower=n_waves> n_whitened;  // the waves' weights, then the trials' deviations
+  int<lower=n_sinusoids> n_whitened;  // the sinusoids' weights, then the trials' deviations
   int<lower=1> n_leading;
   matrix[n_leading, n_whitened] leading_information;
   vector[n_whitened - n_leading] trailing_information;
@@ -88,7 +88,7 @@ transformed parameters {
   vector[n_whitened + 1] unwhitened
     = unwhiten(whitened, prior_sd, leading_information, trailing_information, projection, 1);
   vector[n_whitened] standard = head(unwhitened, n_whitened);
-  vector[n_waves] weight = head(prior_sd .* standard, n_waves);
+  vector[n_sinusoids] weight = head(prior_sd .* standard, n_sinusoids);
   vector[n_trials] trial_gain = rep_vector(1, n_trials);
   vector[n_trials] trial_offset = rep_vector(0, n_trials);
   vector[n_trials] trial_slope = rep_vector(0, n_trials);

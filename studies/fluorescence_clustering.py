@@ -92,7 +92,7 @@ def types(means, fields=2):
                 "Ward, trial means": ward(
                     table["fluorescence"].to_numpy().reshape(140, 4, -1).mean(axis=1), 14
                 ),
-                "Ward, smoothed": ward(result._population.responses, 14),
+                "Ward, smoothed": ward(result._field.responses, 14),
             }
             rows.append(
                 {name: adjusted_rand(kinds, each) for name, each in found.items()}

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.signal import lfilter
 
 import melanozoo as mz
-from melanozoo.fluorescence.classical import interpolated_trials
+from melanozoo.fluorescence.results.plot_parts import interpolated_trials
 from melanozoo.fluorescence.simulate import Noise, chirp_response, frame_times
 
 REPLICATES = 199

@@ -20,7 +20,7 @@ def exact_density(train, test, start):
     frames = Frames.of(time, value)
 
     def loss(logs):
-        regression = Regression(frames, Bumps(np.exp(logs[0]), frames.span))
+        regression = Regression(frames, Bumps.of(np.exp(logs[0]), frames.span))
         return -regression.log_evidence(*np.exp(logs[1:]))
 
     logs = np.log(start)

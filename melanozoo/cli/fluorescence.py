@@ -1,7 +1,7 @@
 """The commands of the fluorescence pipeline."""
 
-from __future__ import annotations
-
+import importlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -40,72 +40,56 @@ def test_equality(
     Options for --set: levels=A,B (which two), warp=chirp or a stimulus file, alpha=0.05,
     replicates=999, threshold=3 (for p_euler), and those for reading files.
     """
-    from melanozoo.fluorescence.analyses import commands, equality
-
-    keywords = _keywords(equality.OPTIONS, set_, column, where)
-    _report(commands.test_equality(data, by=by, out=out, seed=seed, **keywords), out, quiet)
+    _analyse("equality", "test_equality", data, out, set_, column, where, quiet, seed=seed, by=by)
 
 
-def test_response(
-    data: DataArgument,
-    out: OutOption,
-    seed: SeedOption = 1,
-    set_: SetOption = None,
-    column: ColumnOption = None,
-    where: WhereOption = None,
-    quiet: QuietOption = False,
-) -> None:
+def _command(module: str, name: str, description: str) -> Callable[..., None]:
+    """For an analysis that takes the common arguments alone."""
+
+    def command(
+        data: DataArgument,
+        out: OutOption,
+        seed: SeedOption = 1,
+        set_: SetOption = None,
+        column: ColumnOption = None,
+        where: WhereOption = None,
+        quiet: QuietOption = False,
+    ) -> None:
+        _analyse(module, name, data, out, set_, column, where, quiet, seed=seed)
+
+    command.__name__, command.__doc__ = name, description
+    return command
+
+
+test_response = _command(
+    "responsiveness",
+    "test_response",
     """Test which ROIs respond at all, with the false discovery rate held.
 
     Options for --set: fdr=0.05, stimuli=A,B (columns that tell stimuli apart), warp=chirp or a
     stimulus file, replicates=9999, and those for reading files.
-    """
-    from melanozoo.fluorescence.analyses import commands, responsiveness
-
-    keywords = _keywords(responsiveness.OPTIONS, set_, column, where)
-    _report(commands.test_response(data, out=out, seed=seed, **keywords), out, quiet)
-
-
-def cluster(
-    data: DataArgument,
-    out: OutOption,
-    seed: SeedOption = 1,
-    set_: SetOption = None,
-    column: ColumnOption = None,
-    where: WhereOption = None,
-    quiet: QuietOption = False,
-) -> None:
+    """,
+)
+cluster = _command(
+    "clustering",
+    "cluster",
     """Cluster ROIs by their signals, splitting while a test supports it.
 
     DATA may also be the folder of a batch of fluorescence-anova fits. Options for --set:
     clusters=N (to ask for a number), fdr=0.05 (to keep only ROIs that respond), stimuli=A,B
     (columns that tell stimuli apart), warp=chirp or a stimulus file, alpha=0.01, replicates=999,
     threshold=3 (for p_euler), and those for reading files.
-    """
-    from melanozoo.fluorescence.analyses import clustering, commands
-
-    keywords = _keywords(clustering.OPTIONS, set_, column, where)
-    _report(commands.cluster(data, out=out, seed=seed, **keywords), out, quiet)
-
-
-def select_kernel(
-    data: DataArgument,
-    out: OutOption,
-    seed: SeedOption = 1,
-    set_: SetOption = None,
-    column: ColumnOption = None,
-    where: WhereOption = None,
-    quiet: QuietOption = False,
-) -> None:
+    """,
+)
+select_kernel = _command(
+    "selection",
+    "select_kernel",
     """Find which stimulus effects and interactions an ROI has.
 
     Options for --set: stimuli=A,B (the stimulus columns) or effects=A,B,A:B (the candidates),
     circular=A, test=permutation or chi2, alpha=0.01, replicates=999, and those for reading files.
-    """
-    from melanozoo.fluorescence.analyses import commands, selection
-
-    keywords = _keywords(selection.OPTIONS, set_, column, where)
-    _report(commands.select_kernel(data, out=out, seed=seed, **keywords), out, quiet)
+    """,
+)
 
 
 def design(
@@ -128,32 +112,36 @@ def design(
     circular=A for a first batch. For a melanopsin fit: rates=A,B (which to narrow), budget_s=60,
     lights=blue,green, intensities=1,10 and cell=NAME.
     """
-    from melanozoo.fluorescence.analyses import commands
+    from melanozoo.fluorescence.analyses import design as designs
 
     options = pairs(set_, "--set")
     if taken := {"fit", "n", "out", "seed"} & set(options):
         raise InputError(f"Unknown option {taken.pop()!r}.", "See `melanozoo design --help`.")
-    batch = commands.design(fit, n=n, out=out, seed=seed, **options)
+    batch = designs.design(fit, n=n, out=out, seed=seed, **options)
     if quiet:
         return
     printing.paragraph(batch.verdict)
-    if isinstance(batch, commands.Design):
+    if isinstance(batch, designs.Design):
         print(f"The stimuli are in {out}, and their picture is {out.with_suffix('.map.png')}")
     else:
         printing.table(batch.intervals)
         print(f"The protocol is in {out}, and the picture is {out.with_suffix('.intervals.png')}")
 
 
-def _keywords(
-    declared: Any, set_: list[str] | None, column: list[str] | None, where: list[str] | None
-) -> dict[str, Any]:
-    from melanozoo.io import READER_OPTIONS
-
-    reading = {"columns": pairs(column, "--column"), "where": pairs(where, "--where")}
-    return settings(set_, [*declared, *READER_OPTIONS]) | reading
-
-
-def _report(result: Any, out: Path, quiet: bool) -> None:
+def _analyse(
+    module: str,
+    name: str,
+    data: list[Path],
+    out: Path,
+    set_: list[str] | None,
+    column: list[str] | None,
+    where: list[str] | None,
+    quiet: bool,
+    **keywords: Any,
+) -> None:
+    analysis = importlib.import_module(f"melanozoo.fluorescence.analyses.{module}")
+    keywords |= {"columns": pairs(column, "--column"), "where": pairs(where, "--where")}
+    result = getattr(analysis, name)(data, out=out, **keywords, **settings(set_, analysis.OPTIONS))
     first = next(iter(result.values())) if isinstance(result, dict) else result
     printing.how_read(first.reading, quiet)
     failures = getattr(result, "failures", {})

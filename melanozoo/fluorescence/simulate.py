@@ -1,24 +1,25 @@
 """Simulated recordings under the paper's three stimuli. No Gaussian process is used."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
 
-from melanozoo.fluorescence.recording.stimuli import CHIRP_DURATION_S, blue_noise, chirp
+from melanozoo.fluorescence.recording.stimuli import (
+    CHIRP_DURATION_S,
+    CONTRAST_RANGE,
+    FREQUENCY_RANGE_HZ,
+    blue_noise,
+    chirp,
+)
 from melanozoo.io import limits
 from melanozoo.options import Option, Options, choice, flag, integer, non_negative, positive
 from melanozoo.stats.arrays import Array
-
-FREQUENCY_RANGE_HZ = (1.0, 8.0)
-CONTRAST_RANGE = (0.1, 1.0)
 
 _ARTEFACT_FRAMES = 6
 
@@ -74,7 +75,7 @@ class Noise:
     artefact: float = 0.0
 
     @classmethod
-    def of(cls, options: Options) -> Noise:
+    def of(cls, options: Options) -> Self:
         return cls(options["noise_sd"], *(options[f.name] for f in dataclasses.fields(cls)[1:]))
 
     def added_to(self, signal: Array, frames: pd.DataFrame, rng: np.random.Generator) -> Array:
@@ -144,48 +145,38 @@ def chirp_recording(rng: np.random.Generator, options: Options) -> pd.DataFrame:
     surrounds = list({"local": 0.5, "global": 0.9}.items())[: options["conditions"]]
     parts = []
     for roi in range(rois):
-        responds, own = roi < options["rois"], []
-        label = (
-            f"{'off' if roi % 2 else 'on'}{roi // 2 + 1}"
-            if responds
-            else f"silent{roi + 1 - options['rois']}"
-        )
+        responds, is_off, own = roi < options["rois"], roi % 2, []
+        label = f"{'off' if is_off else 'on'}{roi // 2 + 1}"
+        label = label if responds else f"silent{roi + 1 - options['rois']}"
         for condition, surround in surrounds:
-            signal = responds * chirp_response(-1.0 if roi % 2 else 1.0, surround)(
-                times["time_s"].to_numpy()
-            )
-            value = Noise.of(options).added_to(signal, times, rng).round(4)
+            response = chirp_response(-1.0 if is_off else 1.0, surround)(times["time_s"].to_numpy())
+            value = Noise.of(options).added_to(responds * response, times, rng).round(4)
             own.append(times.assign(fluorescence=value, roi=label, condition=condition))
-        parts.append(_placed(pd.concat(own), roi % 2 + 2 * (not responds), options, rng))
+        parts.append(_placed(pd.concat(own), is_off + 2 * (not responds), options, rng))
     counts = {"roi": rois, "condition": options["conditions"]}
     return pd.concat(parts, ignore_index=True).drop(columns=[c for c in counts if counts[c] == 1])
 
 
 def moving_bar_response(time: Array, direction_deg: Array) -> Array:
     """A direction-selective cell that answers both edges of the bar, and prefers 300 degrees."""
-    edges = np.exp(-0.5 * ((time - 1.4) / 0.3) ** 2) + 0.7 * np.exp(
-        -0.5 * ((time - 2.5) / 0.4) ** 2
-    )
-    return edges * np.exp(1.2 * (np.cos(np.radians(direction_deg - 300)) - 1))
+    leading, trailing = (np.exp(-0.5 * z**2) for z in ((time - 1.4) / 0.3, (time - 2.5) / 0.4))
+    return (leading + 0.7 * trailing) * np.exp(1.2 * (np.cos(np.radians(direction_deg - 300)) - 1))
 
 
 def moving_bar_effect_sizes(duration: float) -> dict[str, float]:
     response = moving_bar_response(np.linspace(0, duration, 400)[:, None], np.arange(360.0))
     time, direction = (response.mean(axis=a, keepdims=True) - response.mean() for a in (1, 0))
-    both = response - time - direction
-    return {
-        "time_s": time.std(),
-        "direction_deg": direction.std(),
-        "time_s:direction_deg": both.std(),
-    }
+    effects = {"time_s": time, "direction_deg": direction}
+    effects["time_s:direction_deg"] = response - time - direction
+    return {name: effect.std() for name, effect in effects.items()}
 
 
 def moving_bar(
-    rng: np.random.Generator, trials: int, rate_hz: float, noise: Noise, turn: float = 0.0
+    rng: np.random.Generator, trials: int, rate_hz: float, noise: Noise, rotation: float = 0.0
 ) -> pd.DataFrame:
     table = frame_times(4.0, rate_hz, trials, staggered=False)
     direction = table["trial"].to_numpy() % 8 * 45.0
-    signal = moving_bar_response(table["time_s"].to_numpy(), direction - turn)
+    signal = moving_bar_response(table["time_s"].to_numpy(), direction - rotation)
     return table.assign(fluorescence=noise.added_to(signal, table, rng), direction_deg=direction)
 
 

@@ -2,12 +2,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from melanozoo.fluorescence.gp import banded
-from melanozoo.fluorescence.gp import bumps as gp_bumps
-from melanozoo.fluorescence.gp.ar1 import Ar1, Succession
+from melanozoo.fluorescence.gp import banded, bumps
 from melanozoo.fluorescence.gp.banded import Cholesky, determinant_and_form
 from melanozoo.fluorescence.gp.bumps import Bumps, Regression, Signal
-from melanozoo.fluorescence.gp.frames import Frames
+from melanozoo.fluorescence.gp.frames import Ar1, Frames, Succession
+from melanozoo.fluorescence.gp.kernels import BumpKernel, InducingKernel
 from tests.fluorescence import dense
 
 TIME, VALUE = dense.uneven_samples()
@@ -43,14 +42,14 @@ def test_a_band_factored_in_blocks_matches_the_dense_matrix(size, monkeypatch):
 
 @pytest.mark.parametrize("jitter", [0, 0.03])
 def test_noise_with_memory_matches_the_exact_gp_across_blocks(jitter, monkeypatch):
-    monkeypatch.setattr(gp_bumps, "_ROWS_IN_CACHE", 16)
+    monkeypatch.setattr(bumps, "_ROWS_IN_CACHE", 16)
     rng, trial = np.random.default_rng(0), np.repeat([0, 1], 50)
     time = np.tile(np.arange(50) / 10, 2) + rng.uniform(0, jitter, 100)
     value = np.sin(3 * time) + rng.normal(0, 0.3, 100)
     succession = Succession.of(10 * time, trial, np.ones(100, bool))
     noise = Ar1(succession, rng.uniform(0.5, 2, 100), 0.6)
     frames = Frames.of(time, value).linked(succession).weighted(value, noise)
-    regression = Regression(frames, Bumps(0.3, frames.span))
+    regression = Regression(frames, Bumps.of(0.3, frames.span))
     signal = Signal(regression, 1, 0.3)
 
     kernel, precision = dense.rbf(time, time, 0.3), noise.precision().toarray()
@@ -68,10 +67,10 @@ def test_noise_with_memory_matches_the_exact_gp_across_blocks(jitter, monkeypatc
     np.testing.assert_allclose(found, exact, rtol=1e-3)
 
 
-@pytest.mark.parametrize("inducing", [False, True])
+@pytest.mark.parametrize("form", [BumpKernel, InducingKernel])
 @pytest.mark.parametrize("lengthscale", [0.03, 0.4, 30])
-def test_matches_the_exact_gp(lengthscale, inducing):
-    regression = Regression(FRAMES, Bumps(lengthscale, (-1, 11), inducing))
+def test_matches_the_exact_gp(lengthscale, form):
+    regression = form().regression(FRAMES, lengthscale, (-1, 11))
     kernel, cross, prior = (
         1.44 * dense.rbf(a, b, lengthscale) for a, b in ((TIME, TIME), (NEW, TIME), (NEW, NEW))
     )
@@ -85,16 +84,17 @@ def test_matches_the_exact_gp(lengthscale, inducing):
 
 
 def test_few_inducing_inputs_give_titsias_bound():
-    bumps = Bumps(0.4, FRAMES.span, inducing=True, least_spacing=0.7)
-    inducing = FRAMES.span[0] + 0.7 * (np.arange(bumps.size) - bumps.window // 2 + 1)
+    regression = InducingKernel(15).regression(FRAMES, 0.4)
+    steps = np.arange(regression.bumps.size) - regression.bumps.window // 2 + 1
+    inducing = FRAMES.span[0] + FRAMES.duration / 14 * steps
     bound = dense.titsias_bound(TIME, inducing, 0.4, 1.2, 0.3, VALUE)
-    assert Regression(FRAMES, bumps).log_evidence(1.2, 0.3) == pytest.approx(bound, abs=1e-3)
+    assert regression.log_evidence(1.2, 0.3) == pytest.approx(bound, abs=1e-3)
     assert bound < dense.log_evidence(1.44 * dense.rbf(TIME, TIME, 0.4), 0.3, VALUE) - 10
 
 
 def test_draws_have_the_exact_covariance():
     near = np.array([3.5, 4.2, 4.5, 7.0])
-    regression = Regression(FRAMES, Bumps(0.4, FRAMES.span))
+    regression = Regression(FRAMES, Bumps.of(0.4, FRAMES.span))
     draws = Signal(regression, 1, 0.3).draws(
         regression.bumps.at(near), 20_000, np.random.default_rng(0)
     )
@@ -106,7 +106,7 @@ def test_draws_have_the_exact_covariance():
 
 
 def test_leave_one_out_matches_refitting():
-    error, sd = Signal(Regression(FRAMES, Bumps(0.4, FRAMES.span)), 1, 0.3).leave_one_out(VALUE)
+    error, sd = Signal(Regression(FRAMES, Bumps.of(0.4, FRAMES.span)), 1, 0.3).leave_one_out(VALUE)
     kernel = dense.rbf(TIME, TIME, 0.4)
     for i in (0, 40, 79):
         rest = np.arange(len(TIME)) != i
@@ -120,6 +120,6 @@ def test_leave_one_out_matches_refitting():
 def test_series_are_independent():
     series = np.arange(len(TIME)) % 3
     kernel = dense.rbf(TIME, TIME, 0.4) * np.equal.outer(series, series)
-    regression = Regression(Frames.of(TIME, VALUE, series), Bumps(0.4, FRAMES.span))
+    regression = Regression(Frames.of(TIME, VALUE, series), Bumps.of(0.4, FRAMES.span))
     exact = dense.log_evidence(kernel, 0.3, VALUE)
     assert regression.log_evidence(1, 0.3) == pytest.approx(exact, abs=0.01)

@@ -4,8 +4,7 @@ import pytest
 from scipy.spatial.distance import pdist
 
 import melanozoo as mz
-from melanozoo.fluorescence.effects.posterior import EffectPosterior
-from melanozoo.fluorescence.inference.effects import Weights
+from melanozoo.fluorescence.results.effects import FittedEffects
 
 BAR = mz.simulate("fluorescence-anova", trials=16, frame_rate_hz=4)
 
@@ -24,11 +23,13 @@ def test_first_batch_keeps_its_distance_within_the_ranges():
 
 
 def test_picks_are_those_of_a_plain_greedy_search(half_circle):
-    batch, posterior = mz.design(half_circle, n=4), EffectPosterior.of(half_circle)
-    regression, time = posterior.regression(), np.unique(BAR["time_s"])
+    batch, posterior = mz.design(half_circle, n=4), FittedEffects.of(half_circle)
+    weights, time = posterior.typical_weights(posterior.data.inputs), np.unique(BAR["time_s"])
     directions = batch.uncertainty["direction_deg"].to_numpy()
-    trials = [regression.basis.at(np.column_stack([time, 0 * time + d])) for d in directions]
-    weights, everywhere = Weights(regression, posterior.typical), np.vstack(trials)
+    trials = [
+        weights.regression.basis.at(np.column_stack([time, 0 * time + d])) for d in directions
+    ]
+    everywhere = np.vstack(trials)
     covariance, overlap = weights.spread @ weights.spread.T, everywhere.T @ everywhere
 
     def after(trial):

@@ -4,11 +4,12 @@ import pytest
 from scipy import stats
 
 import melanozoo as mz
-from melanozoo.fluorescence.analyses.contrast import SignalContrast, contrast, pooled_signal
-from melanozoo.fluorescence.inference.latent import Estimate
+from melanozoo.fluorescence.analyses.contrast import SignalContrast, contrast
+from melanozoo.fluorescence.gp.frames import Frames
+from melanozoo.fluorescence.gp.kernels import BumpKernel, LatentScales
 from tests.fluorescence import dense
 
-SCALES = Estimate(0.4, 1.0, 0.3)
+SCALES = LatentScales(0.4, 1.0, 0.3)
 
 
 def trials(rng, sizes, bump=0.0, gain_sd=0.0, noise_ratio=1):
@@ -27,7 +28,7 @@ def trials(rng, sizes, bump=0.0, gain_sd=0.0, noise_ratio=1):
 def test_every_replicate_is_two_exact_gp_fits():
     (time, value), grid = dense.uneven_samples(), np.linspace(0.5, 9.5, 20)
     unit, first = np.arange(len(time)) % 5, np.array([True, False, True, False, False])
-    pooled = pooled_signal(time, value, SCALES)
+    pooled = BumpKernel().signal(Frames.of(time, value), SCALES)
     found = contrast(pooled, value, unit, first, grid, 99, 0.5, np.random.default_rng(0))
 
     def posterior(rows, y, at):
@@ -61,7 +62,7 @@ def test_null_p_values_are_not_too_small(sizes, gain_sd, noise_ratio):
         table = trials(rng, sizes, gain_sd=gain_sd, noise_ratio=noise_ratio)
         time, value = table["time_s"].to_numpy(), table["fluorescence"].to_numpy()
         unit, first = np.arange(len(table)) // 60, np.arange(sum(sizes)) < sizes[0]
-        pooled = pooled_signal(time, value, SCALES)
+        pooled = BumpKernel().signal(Frames.of(time, value), SCALES)
         p_values.append(contrast(pooled, value, unit, first, time[:60], 59, 0.05, rng).p_value)
     for level in (0.05, 0.25):
         assert np.sum(np.array(p_values) <= level) <= stats.binom.ppf(0.999, 150, level)

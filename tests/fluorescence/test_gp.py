@@ -5,12 +5,11 @@ from arviz_stats.base import array_stats
 from scipy import optimize, special, stats
 
 import melanozoo as mz
-from melanozoo.fluorescence.classical import interpolated_trials
 from melanozoo.fluorescence.gp.bumps import Bumps, Regression
 from melanozoo.fluorescence.gp.frames import Frames
-from melanozoo.fluorescence.gp.mixture import Mixture
-from melanozoo.fluorescence.recording.stimuli import chirp
-from melanozoo.fluorescence.warping import named_warp
+from melanozoo.fluorescence.recording.stimuli import chirp, named_warp
+from melanozoo.fluorescence.results.plot_parts import interpolated_trials
+from melanozoo.fluorescence.results.posterior import Mixture
 from tests.fluorescence import dense
 
 HYPERPARAMETERS = ["lengthscale_s", "signal_sd", "noise_sd"]
@@ -125,7 +124,7 @@ def test_reference_values_of_the_exact_gp(real_data, name):
     (lengthscale, signal, noise), evidence, held_out, rmse = REFERENCES[name]
     train, test = reference_split(real_data / "fluorescence" / name)
     frames = Frames.of(train["time_s"].to_numpy(), train["fluorescence"].to_numpy())
-    regression = Regression(frames, Bumps(lengthscale, frames.span))
+    regression = Regression(frames, Bumps.of(lengthscale, frames.span))
     assert regression.log_evidence(signal**0.5, noise**0.5) == pytest.approx(evidence, abs=0.01)
 
     for approximation in ("basis", "inducing"):
@@ -140,7 +139,7 @@ def test_reference_values_of_the_exact_gp(real_data, name):
     assert evidence - 0.01 < best.item() < evidence + 0.1
 
     def loss(logs):
-        nearby = Regression(frames, Bumps(np.exp(logs[0]), frames.span))
+        nearby = Regression(frames, Bumps.of(np.exp(logs[0]), frames.span))
         return -nearby.log_evidence(*np.exp(logs[1:] / 2))
 
     reference = np.log([lengthscale, signal, noise])

@@ -8,29 +8,26 @@ from scipy import special, stats
 
 from melanozoo.engines.embedded import bind
 from melanozoo.engines.programs import program_path
-from melanozoo.fluorescence.effects.sampling import stan_data
 from melanozoo.fluorescence.gp.bumps import Bumps, Regression, Signal
-from melanozoo.fluorescence.gp.effects import Axis, EffectBasis
+from melanozoo.fluorescence.gp.effects import EffectBasis, EffectRegression, EffectScales, Weights
 from melanozoo.fluorescence.gp.frames import Frames
-from melanozoo.fluorescence.gp.kernels import FourierSeries
-from melanozoo.fluorescence.gp.trials import Trials
-from melanozoo.fluorescence.inference.effects import EffectRegression, Observations, Scales, Weights
-from melanozoo.fluorescence.inference.latent import HYPERPARAMETERS, Estimate
-from melanozoo.fluorescence.inference.mode import TrialMode
+from melanozoo.fluorescence.gp.kernels import FourierKernel, InducingKernel, LatentScales
+from melanozoo.fluorescence.gp.trials import TrialRegression, Trials, Variation
+from melanozoo.fluorescence.inference.effects import stan_data
+from melanozoo.fluorescence.inference.latent import LatentSearch
+from melanozoo.fluorescence.inference.mode import Mode
 from melanozoo.fluorescence.inference.problem import trial_data
-from melanozoo.fluorescence.latent.sampling import inducing_data, sample_data, series_data
-from melanozoo.fluorescence.trials.regression import TrialRegression
-from melanozoo.fluorescence.trials.terms import TERMS, Variation
+from melanozoo.fluorescence.recording.experiment import Axis, Observations
+from melanozoo.fluorescence.recording.samples import TERMS
 from melanozoo.model import Prior
 from tests.fluorescence import dense
 
 TIME, VALUE = dense.uneven_samples()
 PRIOR = Prior("lognormal", 0, 1)
-PRIORS = dict.fromkeys([*HYPERPARAMETERS, *TERMS], PRIOR) | {
+PRIORS = dict.fromkeys([*LatentScales._fields, "effect_sd", "lengthscale", *TERMS], PRIOR) | {
     "noise_correlation": Prior("beta", 1, 1)
 }
 SWITCHES = {"prior_only": 0, "generate": 0}
-SETTINGS = {f"prior_{name}": PRIOR.stan() for name in HYPERPARAMETERS} | SWITCHES
 VARIATIONS = [
     Variation(np.array([0.2, 0.1, 0.05]), 0.5, 2.0),
     Variation(np.array([0.05, 0.4, 0.01]), 0.1, 0.7),
@@ -52,7 +49,13 @@ def mode_of(time, value, terms, stimuli=1):
     )
     deviations = np.outer([1, -0.3, -0.7, 0.3, -0.3], [0.1, 0.2, 0.03])
     variation = dataclasses.replace(VARIATIONS[0], deviations=deviations) if terms else Variation()
-    return TrialMode(trials, variation, np.empty(0))
+    return Mode(None, trials, variation, np.empty(0))
+
+
+def latent_data(kernel, mode):
+    search = LatentSearch(None, 0.0, PRIORS, kernel)
+    search.frames, search.scales = Frames.of(TIME, VALUE), LatentScales(0.4, 1, 0.3)
+    return search.stan_data(mode) | trial_data(mode.trials, PRIORS) | SWITCHES
 
 
 def errors(trials, noise_sd, variation):
@@ -67,9 +70,7 @@ def errors(trials, noise_sd, variation):
 @pytest.mark.parametrize("terms", [(), TERMS])
 def test_fourier_program_is_the_exact_gp(terms):
     mode = mode_of(TIME, VALUE, terms)
-    frames = Frames.of(TIME, VALUE)
-    data = series_data(FourierSeries(frames, 15.0, 16, 12), Estimate(0.4, 1, 0.3), mode, 0.0)
-    data |= sample_data(frames, mode.trials, 0.0, PRIORS) | SETTINGS
+    data = latent_data(FourierKernel(size=384, n_coarse=12, origin=TIME.min(), period=15.0), mode)
     model, offsets = bind(program_path("fluorescence_gp"), data), []
     for (lengthscale, signal, noise), variation in zip(POINTS, VARIATIONS, strict=True):
         x, prior = unconstrained((lengthscale, signal, noise))
@@ -87,7 +88,7 @@ def test_banded_signal_under_noise_with_memory_is_the_exact_gp(monkeypatch, rows
     frames = (
         Frames.of(TIME, VALUE).linked(trials.succession).weighted(VALUE, trials.noise(variation))
     )
-    regression = Regression(frames, Bumps(0.4, frames.span))
+    regression = Regression(frames, Bumps.of(0.4, frames.span))
     kernel = dense.rbf(TIME, TIME, 0.4)
     whole = kernel + dense.trial_covariance(trials, 0.3, variation)
     assert regression.log_evidence(1, 0.3) == pytest.approx(
@@ -111,8 +112,7 @@ def test_deviations_are_the_dense_conditional_mean():
 
 
 def test_inducing_program_is_titsias_bound():
-    frames, trials = Frames.of(TIME, VALUE), mode_of(TIME, VALUE, ()).trials
-    data = inducing_data(frames, None, 20) | sample_data(frames, trials, 0.0, PRIORS) | SETTINGS
+    data = latent_data(InducingKernel(20), mode_of(TIME, VALUE, ()))
     model, offsets = bind(program_path("fluorescence_gp_inducing"), data), []
     for point in POINTS:
         x, prior = unconstrained(point)
@@ -133,8 +133,8 @@ def anova():
 
 
 ANOVA_POINTS = [
-    Scales(np.array([0.3, 0.5, 0.7]), np.array([0.7, 1.2]), 0.3),
-    Scales(np.array([1.0, 0.1, 0.4]), np.array([1.2, 1.9]), 0.5),
+    EffectScales(np.array([0.3, 0.5, 0.7]), np.array([0.7, 1.2]), 0.3),
+    EffectScales(np.array([1.0, 0.1, 0.4]), np.array([1.2, 1.9]), 0.5),
 ]
 
 
@@ -148,11 +148,11 @@ def dense_anova_evidence(data, scales, errors=None):
 
     (x, angle), steps = data.inputs.T, (np.arange(300) + 0.5) / 300
     linear = standardised(
-        lambda a, b: dense.rbf(a, b, scales.lengthscale[0] * x.std()),
+        lambda a, b: dense.rbf(a, b, scales.column_lengthscale[0] * x.std()),
         x,
         x.min() + np.ptp(x) * steps,
     )
-    width = np.degrees(scales.lengthscale[1] / np.sqrt(2))
+    width = np.degrees(scales.column_lengthscale[1] / np.sqrt(2))
     circular = standardised(
         lambda a, b: sum(dense.rbf(a + 360 * k, b, width) for k in range(-3, 4)), angle, 360 * steps
     )
@@ -171,7 +171,7 @@ def test_anova_slope_matches_differences(anova):
     x = ANOVA_POINTS[0].log()
 
     def evidence(at):
-        return Weights(anova, Scales.from_log(at, 3)).log_evidence
+        return Weights(anova, EffectScales.from_log(at, 3)).log_evidence
 
     numeric = [(evidence(x + step) - evidence(x - step)) / 2e-5 for step in 1e-5 * np.eye(6)]
     np.testing.assert_allclose(
@@ -182,15 +182,9 @@ def test_anova_slope_matches_differences(anova):
 @pytest.mark.parametrize("terms", [(), TERMS])
 def test_anova_program_is_the_exact_gp(anova, terms):
     mode = mode_of(anova.data.inputs[:, 0], anova.data.value, terms, stimuli=2)
-    priors = {"effect_sd": PRIOR.stan(3), "lengthscale": PRIOR.stan(2), "noise_sd": PRIOR.stan()}
-    data = (
-        stan_data(Weights(anova, ANOVA_POINTS[0]), mode)
-        | trial_data(mode.trials, PRIORS)
-        | SWITCHES
-    )
-    model = bind(
-        program_path("fluorescence_anova"), data | {f"prior_{k}": v for k, v in priors.items()}
-    )
+    data = stan_data(Weights(anova, ANOVA_POINTS[0]), mode, PRIORS)
+    data |= trial_data(mode.trials, PRIORS) | SWITCHES
+    model = bind(program_path("fluorescence_anova"), data)
     offsets = []
     for scales, variation in zip(ANOVA_POINTS, VARIATIONS, strict=False):
         covariance, more, prior = errors(mode.trials, scales.noise_sd, variation)

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import melanozoo as mz
-from melanozoo.fluorescence.analyses.trial_shuffles import TrialShuffles
+from melanozoo.fluorescence.analyses.selection import TrialShuffles
 
 BAR = mz.simulate("fluorescence-anova", frame_rate_hz=4)
 

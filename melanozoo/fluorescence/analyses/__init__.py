@@ -1,1 +1,1 @@
-"""Tests, clusters and designs. Only `commands` knows their plots."""
+"""The family's own commands, one a module, and the statistics that they share."""

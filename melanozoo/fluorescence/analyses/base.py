@@ -1,23 +1,21 @@
-"""What the analyses share: reading, one result an ROI, the folder."""
+"""What the analyses share: their settings, one result an ROI, and the folder."""
 
-from __future__ import annotations
-
-import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from plotnine import ggplot
 
 from melanozoo.errors import InputError
-from melanozoo.fluorescence.recording.samples import ROGERSON, read_with_positions
-from melanozoo.io import READER_OPTIONS, Column, Table, write_csv
+from melanozoo.fluorescence.recording.samples import ROGERSON
+from melanozoo.io import Table, write_csv
 from melanozoo.model import Plot
 from melanozoo.model.run import check_seed
-from melanozoo.options import Option, Options, integer, number, resolve_options
+from melanozoo.options import Option, Options, integer, number, positive, resolve_options
 from melanozoo.report.page import Findings, Link, Note, Page, Section, plot_section, write_page
 from melanozoo.results.fit import draw_named
 from melanozoo.results.storage import (
@@ -28,19 +26,18 @@ from melanozoo.results.storage import (
     write_result,
 )
 
-if TYPE_CHECKING:
-    from plotnine import ggplot
-
 REPLICATES = Option("replicates", 999, integer(19, 100_000), "Data sets drawn under the null.")
+THRESHOLD = Option("threshold", 3.0, positive, "The z at which p_euler counts stretches.")
+
+
+def rate(value: Any) -> float:
+    if not 0 < (level := number(value)) <= 0.5:
+        raise ValueError("a number above 0, up to 0.5")
+    return level
 
 
 def alpha_option(default: float) -> Option:
-    def parse(value: Any) -> float:
-        if not 0 < (level := number(value)) <= 0.5:
-            raise ValueError("a number above 0, up to 0.5")
-        return level
-
-    return Option("alpha", default, parse, "The false positive rate of each test.")
+    return Option("alpha", default, rate, "The false positive rate of each test.")
 
 
 def checked_settings(declared: Iterable[Option], given: Options, out: PathLike | None) -> Options:
@@ -57,44 +54,11 @@ def checked_settings(declared: Iterable[Option], given: Options, out: PathLike |
     return settings
 
 
-@dataclass(frozen=True)
-class AnalysisRequest:
-    """A command's data and settings."""
-
-    table: Table
-    options: Options
-    seed: int
-    simulated: bool
-
-    @classmethod
-    def read(
-        cls,
-        data: Any,
-        declared: Iterable[Option],
-        columns_for: Callable[[Options], Sequence[Column]],
-        out: PathLike | None,
-        seed: int,
-        columns: Mapping[str, str] | None,
-        where: Mapping[str, Any] | None,
-        options: Options,
-    ) -> AnalysisRequest:
-        settings = checked_settings([*declared, *READER_OPTIONS], options, out)
-        wanted = columns_for(settings)
-        table = read_with_positions(data, wanted, columns, where, settings)
-        return cls(table, settings, check_seed(seed), table.simulated)
-
-    def rng(self) -> np.random.Generator:
-        return np.random.default_rng(self.seed)
-
-    def part(self, rows: pd.DataFrame) -> AnalysisRequest:
-        return dataclasses.replace(self, table=dataclasses.replace(self.table, frame=rows))
-
-    @property
-    def source(self) -> str:
-        frame, name = self.table.frame, self.table.source
-        if "roi" in frame and frame["roi"].nunique() == 1:
-            name = f"{name}, ROI {frame['roi'].iloc[0]}"
-        return f"{name} (simulated data)" if self.simulated else name
+def source_of(table: Table) -> str:
+    frame, name = table.frame, table.source
+    if "roi" in frame and frame["roi"].nunique() == 1:
+        name = f"{name}, ROI {frame['roi'].iloc[0]}"
+    return f"{name} (simulated data)" if table.simulated else name
 
 
 class Analysis(ABC):
@@ -103,13 +67,16 @@ class Analysis(ABC):
     _command: ClassVar[str]
     _title: ClassVar[str]
     _rows_above_plots: ClassVar[int] = 12
-    _plots: Sequence[Plot] = ()
-    _request: AnalysisRequest
+    _plots: ClassVar[Sequence[Plot]]
     verdict: str
     notes: list[str]
 
+    def __init__(self, table: Table, options: Options, seed: int) -> None:
+        self._table, self._options, self._seed = table, options, check_seed(seed)
+        self._rng = np.random.default_rng(self._seed)
+
     @abstractmethod
-    def _facts(self) -> dict[str, Any]:
+    def _record(self) -> dict[str, Any]:
         """For result.json."""
 
     @abstractmethod
@@ -126,7 +93,7 @@ class Analysis(ABC):
     @property
     def reading(self) -> list[str]:
         """How the data were read."""
-        return [*self._request.table.reading, *self._request.table.warnings]
+        return [*self._table.reading, *self._table.warnings]
 
     def plot(self, name: str | None = None) -> ggplot:
         """One of the report's plots; the first by default."""
@@ -139,29 +106,22 @@ class Analysis(ABC):
         return Path(out)
 
     def _write(self, folder: Path) -> None:
-        request = self._request
-        settings = {
-            "seed": request.seed,
-            "options": request.options,
-            "simulated": request.simulated,
-        }
-        notes = [*request.table.warnings, *self.notes]
-        said = {"verdict": self.verdict, "notes": notes, "source": request.table.source}
-        write_result(folder, self._command, self._facts() | said | settings)
+        data, notes = self._table, [*self._table.warnings, *self.notes]
+        said = {"verdict": self.verdict, "notes": notes, "source": data.source}
+        settings = {"seed": self._seed, "options": self._options, "simulated": data.simulated}
+        write_result(folder, self._command, self._record() | said | settings)
         for name, table in self._tables().items():
             write_csv(table, folder / f"{name}.csv")
         summary = self.summary()
         is_long = len(summary) > self._rows_above_plots
-        is_short = len(summary) > 0 and not is_long
+        findings = [Findings([self.verdict]), *map(Note, notes)]
         sections = [
-            Section(
-                "Findings", [Findings([self.verdict]), *map(Note, notes), *[summary] * is_short]
-            ),
+            Section("Findings", [*findings, *[summary] * (len(summary) > 0 and not is_long)]),
             *(plot_section(plot, self) for plot in self._plots),
             Section("Each test", [summary] * is_long),
-            Section("Methods", [self._methods(), str(ROGERSON), " ".join(request.table.reading)]),
+            Section("Methods", [self._methods(), str(ROGERSON), " ".join(data.reading)]),
         ]
-        write_page(folder / "report.html", Page(self._title, request.source, sections))
+        write_page(folder / "report.html", Page(self._title, source_of(data), sections))
 
     def __repr__(self) -> str:
         return "\n".join([self.verdict, *(f"Note: {note}" for note in self.notes)])
@@ -185,7 +145,7 @@ class Analyses(dict[str, Analysis]):
             for label, result in self.items():
                 (folder / names[label]).mkdir()
                 result._write(folder / names[label])
-            rois = {label: result._facts() for label, result in self.items()}
+            rois = {label: result._record() for label, result in self.items()}
             write_result(folder, first._command, {"rois": rois, "failures": self.failures})
             table = self.summary()
             write_csv(table, folder / "summary.csv")
@@ -194,39 +154,27 @@ class Analyses(dict[str, Analysis]):
                 for label in table["roi"]
             ]
             caution = Note("Each ROI is tested by itself, with no correction for their number.")
-            source = dataclasses.replace(first._request.table, frame=pd.DataFrame())
-            subtitle = dataclasses.replace(first._request, table=source).source
+            subtitle = source_of(replace(first._table, frame=pd.DataFrame()))
             page = Page(first._title, subtitle, [Section("Results", [caution, table])])
             write_page(folder / "report.html", page)
         return Path(out)
 
 
-def for_each_roi(
-    request: AnalysisRequest,
-    analyse: Callable[[AnalysisRequest], Analysis],
-    plots: Sequence[Plot],
-    out: PathLike | None,
-    split: bool = True,
-) -> Any:
-    def illustrated(part: AnalysisRequest) -> Analysis:
-        analysis = analyse(part)
-        analysis._plots = plots
-        return analysis
+def for_each_roi(table: Table, analyse: Callable[[Table], Analysis]) -> Analysis | Analyses:
+    if "roi" not in table.frame or table.frame["roi"].nunique() == 1:
+        return analyse(table)
+    results, errors = {}, {}
+    for label, rows in table.frame.groupby("roi", sort=False):
+        try:
+            results[str(label)] = analyse(replace(table, frame=rows))
+        except InputError as error:
+            errors[str(label)] = error
+    if not results:
+        raise next(iter(errors.values()))
+    return Analyses(results, {label: str(error) for label, error in errors.items()})
 
-    frame = request.table.frame
-    result: Analysis | Analyses
-    if not split or "roi" not in frame or frame["roi"].nunique() == 1:
-        result = illustrated(request)
-    else:
-        results, errors = {}, {}
-        for label, rows in frame.groupby("roi", sort=False):
-            try:
-                results[str(label)] = illustrated(request.part(rows))
-            except InputError as error:
-                errors[str(label)] = error
-        if not results:
-            raise next(iter(errors.values()))
-        result = Analyses(results, {label: str(error) for label, error in errors.items()})
+
+def saved(result: Analysis | Analyses, out: PathLike | None) -> Any:
     if out is not None:
         result.save(out)
     return result

@@ -5,8 +5,6 @@ drift, correlated or skewed noise) then varies under the null too. Nothing that 
 the relabelling sees the labels, so each replicate is one banded solve a side.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from dataclasses import dataclass
@@ -18,18 +16,20 @@ from scipy import sparse
 
 from melanozoo.errors import InputError
 from melanozoo.fluorescence.gp.banded import Cholesky
-from melanozoo.fluorescence.gp.bumps import BumpMatrix, Bumps, Regression, Signal
-from melanozoo.fluorescence.gp.frames import Frames
-from melanozoo.fluorescence.inference.latent import Estimate, Profile, default_priors
+from melanozoo.fluorescence.gp.bumps import BumpMatrix, Regression, Signal
+from melanozoo.fluorescence.gp.frames import Frames, summing
+from melanozoo.fluorescence.gp.kernels import BumpKernel, LatentScales
+from melanozoo.fluorescence.inference.latent import Profile, default_priors
 from melanozoo.stats.arrays import Array, Indices, Mask
 
-THRESHOLDS = np.linspace(0, 10, 41)
 _TIE = 1e-7
 _SAMPLES_FOR_SCALES = 20_000
 _MOST_ENTRIES = 100_000_000
 
 
-def shared_scales(time: Array, value: Array, unit: Indices, rng: np.random.Generator) -> Estimate:
+def shared_scales(
+    time: Array, value: Array, unit: Indices, rng: np.random.Generator
+) -> LatentScales:
     """Hyperparameters with each unit as a signal of its own, which no relabelling can change.
 
     A fit to the pooled units would not do: opposite responses cancel in it.
@@ -39,16 +39,7 @@ def shared_scales(time: Array, value: Array, unit: Indices, rng: np.random.Gener
     kept = np.isin(unit, chosen)
     series = np.unique(unit[kept], return_inverse=True)[1]
     frames = Frames.of(time[kept], value[kept] - value.mean(), series)
-    return Profile(frames, default_priors(time, unit, value)).mode(rounds=1)
-
-
-def pooled_signal(time: Array, value: Array, scales: Estimate) -> Signal:
-    frames = Frames.of(time, value)
-    return Signal(
-        Regression(frames, Bumps(scales.lengthscale, frames.span)),
-        scales.signal_sd,
-        scales.noise_sd,
-    )
+    return Profile(frames, default_priors(time, unit, value), BumpKernel()).mode(rounds=1)
 
 
 @dataclass(frozen=True)
@@ -153,9 +144,9 @@ def contrast(
         sides = [weights @ projections, (1 - weights) @ projections]
 
     on_grid = regression.bumps.at(grid)
-    smoother = _Smoother(pooled, by_unit(np.ones(len(value))), on_grid)
+    counts = by_unit(np.ones(len(value)))
     (mean_1, variance_1), (mean_2, variance_2) = (
-        smoother(side, projection)
+        _smoothed(pooled, counts, on_grid, side, projection)
         for side, projection in zip((members, ~members), sides, strict=True)
     )
     return SignalContrast(
@@ -231,27 +222,20 @@ def _flipped_projections(
     return sides
 
 
-class _Smoother:
-    """The posterior of one side. Sides that were sampled at the same times share a factor."""
-
-    def __init__(self, pooled: Signal, counts: sparse.csr_array, grid: BumpMatrix) -> None:
-        self.pooled = pooled
-        self.grid = grid
-        spans = itertools.pairwise(counts.indptr)
-        keys = [counts.indices[a:b].tobytes() + counts.data[a:b].tobytes() for a, b in spans]
-        pattern = pd.factorize(np.array(keys, object))[0]
-        self.has_pattern = sparse.csr_array((np.ones(len(keys)), (np.arange(len(keys)), pattern)))
-        self.pattern_counts = counts[np.unique(pattern, return_index=True)[1]].T
-
-    def __call__(self, members: Mask, projections: Array) -> tuple[Array, Array]:
-        regression = self.pooled.regression
-        gain = (self.pooled.signal_sd / self.pooled.noise_sd) ** 2
-        mixes, mix_of = np.unique(members @ self.has_pattern, axis=0, return_inverse=True)
-        mean, variance = np.empty((2, len(members), len(self.grid.first)))
-        for number, mix in enumerate(mixes):
-            rows = mix_of.ravel() == number
-            gram = regression.design.gram(self.pattern_counts @ mix)
-            factor = Cholesky(regression.prior + gain * gram)
-            mean[rows] = gain * (self.grid.matrix @ factor.solve(projections[rows].T)).T
-            variance[rows] = self.pooled.signal_sd**2 * self.grid.variance(factor.inverse_band())
-        return mean, variance
+def _smoothed(
+    pooled: Signal, counts: sparse.csr_array, grid: BumpMatrix, members: Mask, projections: Array
+) -> tuple[Array, Array]:
+    """One side's mean and variance in each row. Rows sampled at the same times share a factor."""
+    spans = itertools.pairwise(counts.indptr)
+    keys = [counts.indices[a:b].tobytes() + counts.data[a:b].tobytes() for a, b in spans]
+    pattern = pd.factorize(np.array(keys, object))[0]
+    pattern_counts = counts[np.unique(pattern, return_index=True)[1]].T
+    regression, gain = pooled.regression, (pooled.signal_sd / pooled.noise_sd) ** 2
+    mixes, mix_of = np.unique(members @ summing(pattern).T, axis=0, return_inverse=True)
+    mean, variance = np.empty((2, len(members), len(grid.first)))
+    for number, mix in enumerate(mixes):
+        rows = mix_of.ravel() == number
+        factor = Cholesky(regression.add_prior(gain * regression.design.gram(pattern_counts @ mix)))
+        mean[rows] = gain * (grid.matrix @ factor.solve(projections[rows].T)).T
+        variance[rows] = pooled.signal_sd**2 * grid.variance(factor.inverse_band())
+    return mean, variance

@@ -4,8 +4,6 @@ A band is stored as LAPACK stores a lower one: `band[d, j]` is the entry in row 
 Whatever it holds for rows beyond the matrix is ignored.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

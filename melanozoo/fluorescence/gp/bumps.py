@@ -1,16 +1,14 @@
 """A Gaussian process over time as a sum of Gaussian bumps: every matrix is then banded.
 
 Independent weights on bumps exp(-d^2 / l^2), spaced l / 1.75 apart, have the RBF covariance of
-lengthscale l to one part in a million. Titsias's inducing inputs on a regular grid are the same
-thing with wider bumps and correlated weights.
+lengthscale l to one part in a million.
 """
-
-from __future__ import annotations
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 from scipy.sparse import csc_array, csr_array
@@ -18,10 +16,9 @@ from scipy.sparse import csc_array, csr_array
 from melanozoo.fluorescence.gp.banded import Cholesky, determinant_and_form
 from melanozoo.fluorescence.gp.frames import Frames, Links
 from melanozoo.stats.arrays import Array, Indices
+from melanozoo.stats.gp_basis import Span
 
 BUMPS_PER_LENGTHSCALE = 1.75
-INDUCING_PER_LENGTHSCALE = 1.5
-INDUCING_JITTER = 1e-8
 _ROWS_IN_CACHE = 4096
 _ENTRIES_IN_CACHE = 2**18
 _REACH = 4.0  # widths from its centre, where a bump has fallen to 1e-7
@@ -29,24 +26,19 @@ _REACH = 4.0  # widths from its centre, where a bump has fallen to 1e-7
 
 @dataclass(frozen=True)
 class Bumps:
-    """The basis for a signal of unit variance over `span`."""
+    """Evenly spaced over `span`. Their width is in spacings."""
 
-    lengthscale: float
-    span: tuple[float, float]
-    inducing: bool = False
-    least_spacing: float = 0.0
-    """Keeps inducing inputs few, at the cost of the variance that falls between them."""
-    refinement: float = 1.0
+    span: Span
+    spacing: float
+    width: float
+    height: float = 1.0
 
-    @cached_property
-    def spacing(self) -> float:
-        density = INDUCING_PER_LENGTHSCALE if self.inducing else BUMPS_PER_LENGTHSCALE
-        return max(self.lengthscale / density / self.refinement, self.least_spacing)
-
-    @cached_property
-    def width(self) -> float:
-        """In spacings."""
-        return self.lengthscale * (math.sqrt(2) if self.inducing else 1) / self.spacing
+    @classmethod
+    def of(cls, lengthscale: float, span: Span, refinement: float = 1.0) -> Self:
+        """The basis for a signal of unit variance."""
+        spacing = lengthscale / BUMPS_PER_LENGTHSCALE / refinement
+        width = lengthscale / spacing
+        return cls(span, spacing, width, (width**2 * math.pi / 2) ** -0.25)
 
     @cached_property
     def window(self) -> int:
@@ -63,15 +55,6 @@ class Bumps:
         d = np.arange(self.window)
         return np.exp(-(d**2 - d % 2) / (2 * self.width**2))
 
-    def prior_precision(self, size: int) -> Array:
-        band = np.zeros((self.window, size))
-        band[0] = 1
-        if self.inducing:
-            for d in range(1, self.window):
-                band[d, : size - d] = math.exp(-((d / self.width) ** 2))
-            band[0] += INDUCING_JITTER
-        return band
-
     def linked_overlap(self, gaps: Array, width: int) -> Array:
         """`overlap` for a b' + b a', where a and b are the bumps at two times; one row a gap."""
         d, gaps, scale = np.arange(width), gaps[:, None] / self.spacing, 0.5 / self.width**2
@@ -79,31 +62,24 @@ class Bumps:
 
     def pieces(
         self, time: Array, series: Indices | None = None, margin: int = 0
-    ) -> Iterator[tuple[slice, slice, BumpMatrix]]:
+    ) -> Iterator[tuple[slice, slice, "BumpMatrix"]]:
         """`at`, in blocks of rows and columns that stay in the processor's cache."""
         for rows in _blocks(len(time)):
-            part = self.at(time[rows], None if series is None else series[rows])
-            low = max(int(part.first.min()) - margin, 0)
-            high = int(part.first.max()) + self.window
-            yield (
-                rows,
-                slice(low, high),
-                BumpMatrix(self, part.values, part.first - low, high - low),
-            )
+            part = self.at(time[rows], 0 if series is None else series[rows])
+            low, high = max(part.first.min() - margin, 0), part.first.max() + self.window
+            design = BumpMatrix(self, part.values, part.first - low, high - low)
+            yield rows, slice(low, high), design
 
-    def at(self, time: Array, series: Indices | None = None) -> BumpMatrix:
+    def at(self, time: Array, series: Indices | int = 0) -> "BumpMatrix":
         position = (time - self.span[0]) / self.spacing
         cell = position.astype(np.intp)
         values = (position - cell) + (self.window // 2 - 1 - np.arange(self.window))[:, None]
         values *= values
         values *= -1 / self.width**2
         np.exp(values, out=values)
-        if not self.inducing:
-            values *= (self.width**2 * math.pi / 2) ** -0.25
-        if series is None:
-            return BumpMatrix(self, values, cell, self.size)
+        values *= self.height
         return BumpMatrix(
-            self, values, cell + series * self.size, self.size * (int(series.max()) + 1)
+            self, values, cell + series * self.size, self.size * int(np.max(series) + 1)
         )
 
 
@@ -131,8 +107,8 @@ class BumpMatrix:
         window, rows = values.shape
         return values.T.ravel(), self.columns[:window].T.ravel(), np.arange(rows + 1) * window
 
-    def take(self, rows: Indices | slice) -> BumpMatrix:
-        return BumpMatrix(self.bumps, self.values[:, rows], self.first[rows], self.size)
+    def take(self, rows: Indices | slice) -> Self:
+        return type(self)(self.bumps, self.values[:, rows], self.first[rows], self.size)
 
     def _products(self) -> tuple[Array, Array]:
         """Squares, and products of neighbours. Any other product is a multiple of one of these."""
@@ -147,9 +123,8 @@ class BumpMatrix:
     def times(self, weights: Array) -> Array:
         """X w, for one vector of weights or for columns of them."""
         if len(self.first) > _ROWS_IN_CACHE:
-            return np.concatenate(
-                [self.take(rows).times(weights) for rows in _blocks(len(self.first))]
-            )
+            blocks = map(self.take, _blocks(len(self.first)))
+            return np.concatenate([block.times(weights) for block in blocks])
         if weights.size > len(weights):
             return self.matrix @ weights
         return self._row_sums(self.values, weights.ravel()).reshape(-1, *weights.shape[1:])
@@ -159,7 +134,7 @@ class BumpMatrix:
         return self._column_sums(self.values * values)
 
     def product_sums(self, weight: Array) -> Array:
-        """Of the squares and the neighbours' products in turn, at each half step of the bumps."""
+        """At each half step of the bumps: of the squares, then of the neighbours' products."""
         sums = np.empty(2 * self.size)
         sums[::2], sums[1::2] = (self._column_sums(each * weight) for each in self._products())
         return sums
@@ -214,13 +189,6 @@ class Regression:
         self._band, self._row_scale = _midway(sums, bumps.window), bumps.overlap[:, None]
         if frames.links is not None:
             self._band, self._row_scale = self._linked_band(frames.links), np.ones(())
-        self._prior_log_determinant = 0.0
-        self.variance_lost = 0.0
-        if bumps.inducing:
-            factor = Cholesky(self.prior)
-            self._prior_log_determinant = factor.log_determinant
-            self._prior_covariance = factor.inverse_band()
-            self.variance_lost = float(frames.count @ self.unexplained(self.design))
 
     def _linked_band(self, links: Links) -> Array:
         """A product of bumps at two times is a multiple of one at the time midway."""
@@ -234,45 +202,35 @@ class Regression:
         return band
 
     @cached_property
-    def prior(self) -> Array:
-        return self.bumps.prior_precision(len(self.projection))
-
-    @cached_property
     def design(self) -> BumpMatrix:
         return self.bumps.at(self.frames.time, self.frames.series)
 
     def unexplained(self, design: BumpMatrix) -> Array | float:
-        """The share of the signal's variance that falls between the inducing inputs."""
-        if not self.bumps.inducing:
-            return 0.0
-        return np.maximum(1 - design.variance(self._prior_covariance), 0)
+        """The share of the signal's variance that falls between the bumps."""
+        return 0.0
+
+    def add_prior(self, band: Array, columns: slice = slice(None)) -> Array:
+        """Add the weights' prior precision to these columns of a band, in place."""
+        band[0] += 1
+        return band
 
     def precision(self, ratio: float, columns: slice = slice(None)) -> Array:
         """The band of the weights' posterior precision, where `ratio` is signal_sd / noise_sd."""
         # In LAPACK's order, or it would copy the band.
         band = np.multiply(self._band[:, columns], ratio**2 * self._row_scale, order="F")
-        if self.bumps.inducing:
-            band[: self.bumps.window] += self.prior[:, columns]
-        else:
-            band[0] += 1
-        return band
+        return self.add_prior(band, columns)
 
     def evidence_terms(self, ratio: float) -> tuple[float, float]:
         """(penalty, misfit), where -2 log p = n log(2 pi noise^2) + penalty + misfit / noise^2."""
-        log_determinant, form = determinant_and_form(
-            partial(self.precision, ratio), len(self._band), self.projection
-        )
-        penalty, explained = log_determinant - self._prior_log_determinant, ratio**2 * form
-        misfit = max(self.frames.sum_of_squares - explained, 1e-12 * self.frames.sum_of_squares)
-        return penalty + ratio**2 * self.variance_lost, misfit
+        columns_of, total = partial(self.precision, ratio), self.frames.sum_of_squares
+        penalty, form = determinant_and_form(columns_of, len(self._band), self.projection)
+        return penalty, max(total - ratio**2 * form, 1e-12 * total)
 
     def log_evidence(self, signal_sd: float, noise_sd: float) -> float:
-        """The log marginal likelihood; with inducing inputs, Titsias's bound on it."""
         penalty, misfit = self.evidence_terms(signal_sd / noise_sd)
         constant = self.frames.samples * math.log(2 * math.pi * noise_sd**2)
-        return -0.5 * (
-            constant + self.frames.noise_log_determinant + penalty + misfit / noise_sd**2
-        )
+        constant += self.frames.noise_log_determinant
+        return -0.5 * (constant + penalty + misfit / noise_sd**2)
 
 
 class Signal:
@@ -300,12 +258,11 @@ class Signal:
         return self.signal_sd**2 * design.variance(self._covariance)
 
     def variance(self, design: BumpMatrix) -> Array:
-        return self.explained_variance(design) + self.signal_sd**2 * self.regression.unexplained(
-            design
-        )
+        between = self.signal_sd**2 * self.regression.unexplained(design)
+        return self.explained_variance(design) + between
 
     def between(self) -> Array:
-        """At each sample, the variance that falls between the inducing inputs."""
+        """At each sample, the variance that falls between the bumps."""
         frames, share = self.regression.frames, self.regression.unexplained(self.regression.design)
         return self.signal_sd**2 * np.broadcast_to(share, len(frames.time))[frames.of_sample]
 
@@ -334,9 +291,8 @@ class Signal:
             white = rng.standard_normal((min(at_once, count - done), size)).T
             parts.append(design.times(self._factor.correlate(white)))
         deviation = np.hstack(parts).T
-        if self.regression.bumps.inducing:
-            between = np.sqrt(self.regression.unexplained(design))
-            deviation = deviation + between * rng.standard_normal(deviation.shape)
+        if np.any(between := self.regression.unexplained(design)):
+            deviation = deviation + np.sqrt(between) * rng.standard_normal(deviation.shape)
         return self.mean(design) + self.signal_sd * deviation
 
     def leave_one_out(self, value: Array) -> tuple[Array, Array]:

@@ -5,85 +5,78 @@ the column's range and scaled to unit variance there. An interaction's kernel is
 its columns'. So effects do not overlap, and an effect's sd is its typical size.
 """
 
-from __future__ import annotations
-
+import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from typing import NamedTuple, Self
 
 import numpy as np
+from scipy import linalg, sparse
 
+from melanozoo.fluorescence.gp.trials import TrialRegression, Trials, Variation
+from melanozoo.fluorescence.recording.experiment import Axis, Effect, Observations
 from melanozoo.stats.arrays import Array, Indices
 from melanozoo.stats.gp_basis import SinusoidBasis, share_above
-
-Effect = tuple[int, ...]
-"""The positions of an effect's columns among the axes."""
 
 DEFAULT_SIZE = 600
 _PADDING = 1.7  # lengthscales from the data to where the sines vanish
 _TOP_FREQUENCY = 4.0  # over the lengthscale
 _FAINTEST = 0.01  # signal-to-noise ratio of a basis function that is kept
+_BASELINE_SDS = 10.0  # its prior sd about the mean of the data, in sds of the data: next to flat
+_ROWS_AT_ONCE = 5000
 
 
-@dataclass(frozen=True)
-class Axis:
-    """A column as an input. Lengthscales are in units of `scale`, its standard deviation."""
+class EffectScales(NamedTuple):
+    """The hyperparameters: an sd for each effect, a lengthscale for each axis, and the noise."""
 
-    name: str
-    low: float
-    high: float
-    scale: float
-    circular: bool = False
+    effect_sd: Array
+    column_lengthscale: Array
+    noise_sd: float
 
     @classmethod
-    def of(cls, name: str, values: Array, period: float | None) -> Axis:
-        if period:  # as if its cosine and sine had each been z-scored
-            return cls(name, 0.0, period, period / (2 * math.pi * math.sqrt(2)), circular=True)
-        return cls(name, float(values.min()), float(values.max()), float(values.std()))
+    def from_log(cls, x: Array, effects: int) -> Self:
+        return cls(np.exp(x[:effects]), np.exp(x[effects:-1]), math.exp(x[-1]))
 
-    @property
-    def extent(self) -> float:
-        return (self.high - self.low) / self.scale
-
-    def grid(self, points: int) -> Array:
-        return np.linspace(self.low, self.high, points, endpoint=not self.circular)
+    def log(self) -> Array:
+        return np.log(np.hstack(self))
 
 
 @dataclass(frozen=True)
 class ColumnBasis:
-    """One column's waves, less their means, over z = (x - low) / scale."""
+    """One column's sinusoids, less their means, over z = (x - low) / scale."""
 
     axis: Axis
-    waves: SinusoidBasis
+    sinusoids: SinusoidBasis
     padding: float
 
     @classmethod
     def covering(
         cls, axis: Axis, shortest: float, longest: float, beyond: float, most: int
-    ) -> ColumnBasis:
+    ) -> Self:
         """For lengthscales in a range, and inputs up to `beyond` outside the axis."""
-        turns = _TOP_FREQUENCY / shortest / (2 * math.pi)
+        cycles = _TOP_FREQUENCY / shortest / (2 * math.pi)
         if axis.circular:
-            harmonics = np.arange(min(math.ceil(turns * axis.extent), most // 2)) + 1
+            harmonics = np.arange(min(math.ceil(cycles * axis.extent), most // 2)) + 1
             return cls(axis, SinusoidBasis.periodic(axis.extent, harmonics), math.inf)
         padding = _PADDING * longest + beyond / axis.scale
-        count = min(math.ceil(2 * turns * (axis.extent + 2 * padding)), most)
+        count = min(math.ceil(2 * cycles * (axis.extent + 2 * padding)), most)
         return cls(axis, SinusoidBasis.vanishing((-padding, axis.extent + padding), count), padding)
 
     @property
     def frequency(self) -> Array:
-        return self.waves.frequency
+        return self.sinusoids.frequency
 
     @cached_property
     def power(self) -> Array:
         """Each function's variance over the axis."""
-        return self.waves.variance((0, self.axis.extent))
+        return self.sinusoids.variance((0, self.axis.extent))
 
     def at(self, values: Array) -> Array:
         levels, level = np.unique(values, return_inverse=True)
-        waves = self.waves.at((levels - self.axis.low) / self.axis.scale)
-        return (waves - self.waves.mean((0, self.axis.extent)))[level]
+        at_levels = self.sinusoids.at((levels - self.axis.low) / self.axis.scale)
+        return (at_levels - self.sinusoids.mean((0, self.axis.extent)))[level]
 
     def spectrum(self, lengthscale: float) -> Array:
         """Variances of the weights, such that the function has variance 1 over the axis."""
@@ -111,7 +104,7 @@ class EffectBasis:
         strength: Array,
         size: int,
         beyond: Array | None = None,
-    ) -> EffectBasis:
+    ) -> Self:
         """The functions that the data could tell from noise, up to `size` of them.
 
         Args:
@@ -146,6 +139,20 @@ class EffectBasis:
         stacked = np.concatenate(factors or [np.zeros((0, len(axes)), int)])
         return cls(columns, effects, effect_of[kept], stacked[kept])
 
+    @classmethod
+    def serving(
+        cls,
+        data: Observations,
+        effects: Sequence[Effect],
+        scales: Sequence[EffectScales],
+        size: int,
+        beyond: Array | None = None,
+    ) -> Self:
+        """For hyperparameters that are low, typical and high."""
+        lengthscales = np.array([each.column_lengthscale for each in scales])
+        strength = len(data.value) * (scales[2].effect_sd / scales[1].noise_sd) ** 2
+        return cls.sized(data.axes, effects, lengthscales, strength, size, beyond)
+
     @property
     def size(self) -> int:
         return len(self.effect_of) + 1
@@ -162,6 +169,12 @@ class EffectBasis:
         """The design matrix; `inputs` has one column an axis."""
         values = self._product([column.at(inputs[:, c]) for c, column in enumerate(self.columns)])
         return np.column_stack([np.ones(len(inputs)), values])
+
+    def in_chunks(self, inputs: Array) -> Iterator[tuple[slice, Array]]:
+        """`at`, some rows at a time."""
+        for start in range(0, len(inputs), _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            yield rows, self.at(inputs[rows])
 
     def spectrum(self, lengthscale: Array) -> Array:
         """The variance of each weight after the constant, for effects of sd 1."""
@@ -193,3 +206,131 @@ class EffectBasis:
         """The error in the kernel at the end of an axis, from the sines vanishing beyond it."""
         padding = np.array([column.padding for column in self.columns])
         return float(np.exp(-2 * (padding / lengthscale) ** 2).max())
+
+
+class Errors(NamedTuple):
+    """All that is not the signal. Without a `noise_sd`, the trials' deviations are ignored."""
+
+    trials: Trials
+    variation: Variation
+    noise_sd: float | None = None
+
+
+class EffectRegression:
+    """The data on one basis, reduced to X'X and X'y."""
+
+    def __init__(
+        self, data: Observations, basis: EffectBasis, errors: Errors | None = None
+    ) -> None:
+        self.data = data
+        self.basis = basis
+        self.baseline_sd = _BASELINE_SDS * float(data.value.std())
+        self.gram, self.projection = np.zeros((basis.size, basis.size)), np.zeros(basis.size)
+        self.samples, self.sum_of_squares = len(data.value), float(data.centred @ data.centred)
+        if errors is not None:
+            self._sum_under(*errors)
+            return
+        distinct, cell = data.cells
+        count, total = np.bincount(cell), np.bincount(cell, data.centred)
+        for rows, design in basis.in_chunks(distinct):
+            self.projection += total[rows] @ design
+            design *= np.sqrt(count[rows, None])
+            self.gram += design.T @ design
+
+    def _sum_under(self, trials: Trials, variation: Variation, noise_sd: float | None) -> None:
+        """Weighted by the noise's precision, with the trials' deviations integrated out."""
+        data, distinct, noise = self.data, self.data.cells[0], trials.noise(variation)
+        precision = data.by_cell @ noise.precision() @ data.by_cell.T
+        shapes = noise.precision_times(trials.sample_shapes)
+        crossed = data.in_columns(shapes, 3 * trials.trial[:, None] + np.arange(3))
+        weighted = noise.precision_times(data.centred)
+        total, cross = data.by_cell @ weighted, np.zeros((3 * trials.count, self.basis.size))
+        for rows, design in self.basis.in_chunks(distinct):
+            near = np.unique(precision[rows].indices)
+            is_whole = len(design) == len(near) == len(distinct)
+            nearby = design if is_whole else self.basis.at(distinct[near])
+            self.gram += design.T @ (precision[rows][:, near] @ nearby)
+            self.projection += total[rows] @ design
+            cross += crossed[rows].T @ design
+        self.samples = len(trials.succession.order)
+        self.sum_of_squares = float(data.centred @ weighted)
+        if noise_sd and trials.differ:
+            regression = TrialRegression(trials, noise)
+            scores = np.column_stack([cross, regression.scores(data.centred[:, None]).ravel()])
+            found = regression.solve(scores.reshape(trials.count, 3, -1), variation.sds / noise_sd)
+            taken = scores.T @ np.concatenate(found)
+            self.gram -= taken[:-1, :-1]
+            self.projection -= taken[-1, :-1]
+            self.sum_of_squares -= taken[-1, -1]
+
+    def without_data(self) -> Self:
+        """For draws from the prior, about the mean of the data."""
+        empty = copy.copy(self)
+        empty.gram, empty.projection = np.zeros_like(self.gram), np.zeros_like(self.projection)
+        empty.baseline_sd = 1e-6 * self.baseline_sd
+        return empty
+
+    def signals(self, weights: Array) -> Array:
+        """At the samples; one row for each row of `weights`."""
+        distinct, cell = self.data.cells
+        parts = [weights @ design.T for _, design in self.basis.in_chunks(distinct)]
+        return self.data.value.mean() + np.hstack(parts)[:, cell]
+
+    def project(self, totals: Array | sparse.csr_array) -> Array:
+        """X'v, from the sums of each column v over the samples of each cell."""
+        chunks = self.basis.in_chunks(self.data.cells[0])
+        return np.sum([totals[rows].T @ design for rows, design in chunks], axis=0).T
+
+
+class Weights:
+    """The Gaussian posterior of the weights."""
+
+    def __init__(self, regression: EffectRegression, scales: EffectScales) -> None:
+        self.regression = regression
+        self.scales = scales
+        basis = regression.basis
+        spread = np.sqrt(basis.spectrum(scales.column_lengthscale)) + 1e-12
+        self.prior_sd = np.append(
+            regression.baseline_sd, scales.effect_sd[basis.effect_of] * spread
+        )
+        ratio = self.prior_sd / scales.noise_sd
+        precision = regression.gram * ratio
+        precision *= ratio[:, None]
+        precision.flat[:: len(ratio) + 1] += 1
+        self._root = linalg.cholesky(precision.T, lower=True, overwrite_a=True, check_finite=False)
+        self._whitened = self._solve(ratio * regression.projection / scales.noise_sd)
+        self._standard = self._solve(self._whitened, "T")
+        self.mean = self.prior_sd * self._standard
+
+    def _solve(self, right: Array, transpose: str = "N") -> Array:
+        return linalg.solve_triangular(self._root, right, transpose, True, check_finite=False)
+
+    @cached_property
+    def spread(self) -> Array:
+        """S, where the covariance is S S'."""
+        return (linalg.lapack.dtrtri(self._root, lower=1)[0] * self.prior_sd).T
+
+    def draws(self, count: int, rng: np.random.Generator) -> Array:
+        white = rng.standard_normal((count, len(self.mean))).T
+        return self.mean + self.prior_sd * self._solve(white, "T").T
+
+    @property
+    def _misfit(self) -> float:
+        total = self.regression.sum_of_squares / self.scales.noise_sd**2
+        return total - float(self._whitened @ self._whitened)
+
+    @property
+    def log_evidence(self) -> float:
+        samples = self.regression.samples
+        constant = samples * math.log(2 * math.pi * self.scales.noise_sd**2)
+        return -0.5 * (constant + self._misfit) - float(np.log(self._root.diagonal()).sum())
+
+    def log_evidence_slope(self) -> Array:
+        """With respect to `scales.log()`."""
+        basis = self.regression.basis
+        variance = np.einsum("ij,ij->i", self.spread, self.spread) / self.prior_sd**2
+        excess = self._standard**2 + variance - 1
+        of_sds = np.bincount(basis.effect_of, excess[1:], len(basis.effects))
+        of_lengthscales = 0.5 * excess[1:] @ basis.spectrum_slope(self.scales.column_lengthscale)
+        of_noise = self._misfit - self.regression.samples - excess.sum()
+        return np.hstack([of_sds, of_lengthscales, of_noise])

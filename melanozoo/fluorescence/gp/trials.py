@@ -1,24 +1,62 @@
-"""An ROI's samples with their trials' deviations and noise, for either model of the signal."""
+"""How trials and their noise depart from the paper's identical trials in white noise.
 
-from __future__ import annotations
+    sample = signal + gain (first fit - rest) + offset + slope time + noise
 
-import dataclasses
-from collections.abc import Sequence
-from dataclasses import dataclass
+What the recorded trials have in common cannot be told from the signal. So the Gaussian process is
+their mean, and their deviations add up to zero. The mean of all trials that might be run is then
+uncertain by each deviation's sd over the root of their number.
+
+Gains add up to zero among the repeats of each stimulus, or they would stand in for a cell's tuning.
+They multiply a first fit of the signal, which makes them as linear as an offset.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-import xarray as xr
 from scipy import sparse
 
-from melanozoo.fluorescence.gp.ar1 import Ar1, Succession
-from melanozoo.fluorescence.gp.mixture import Mixture, normal_log_density
-from melanozoo.fluorescence.groups import draws_group
-from melanozoo.fluorescence.recording.samples import frame_interval
-from melanozoo.fluorescence.trials.terms import Variation
-from melanozoo.model import FittedModel
+from melanozoo.fluorescence.gp.frames import Ar1, Succession, summing
+from melanozoo.fluorescence.recording.samples import TERMS, TRIAL_SDS, frame_interval
 from melanozoo.stats.arrays import Array, Indices, Mask
+
+DEVIATIONS = ("trial_gain", "trial_offset", "trial_slope")
+_NO_SD = 1e-30  # stands for that of a term that is left out
+
+
+@dataclass(frozen=True)
+class Variation:
+    """One value of each term. The defaults are the plain model."""
+
+    sds: Array = field(default_factory=lambda: np.zeros(3))
+    correlation: float = 0.0
+    growth: float = 1.0
+    deviations: Array | None = None
+    """One row a trial: its gain less 1, its offset and its slope."""
+
+    @classmethod
+    def each_of(cls, draws: Mapping[str, Array], terms: Sequence[str]) -> list[Self]:
+        """From draws under the posterior's names. A growth that is fixed is not among `terms`."""
+        count = len(draws["noise_sd"])
+        sds = np.column_stack([draws.get(name, np.zeros(count)) for name in TRIAL_SDS])
+        deviations: Any = [None] * count
+        if "trial_gain" in draws:
+            deviations = np.stack([draws[name] for name in DEVIATIONS], axis=-1) - [1, 0, 0]
+        correlation = draws.get("noise_correlation", np.zeros(count))
+        growth = draws["noise_growth"] if "noise_growth" in terms else np.ones(count)
+        return [cls(*each) for each in zip(sds, correlation, growth, deviations, strict=True)]
+
+    def named(self, terms: Sequence[str]) -> dict[str, Any]:
+        every = dict(zip(TERMS, (*self.sds, self.correlation, self.growth), strict=True))
+        named = {name: every[name] for name in terms}
+        return named if self.deviations is None else named | named_deviations(self.deviations)
+
+
+def named_deviations(deviations: Array) -> dict[str, Array]:
+    """Under the posterior's names, from the last axis."""
+    return dict(zip(DEVIATIONS, np.moveaxis(deviations + np.array([1, 0, 0]), -1, 0), strict=True))
 
 
 @dataclass(frozen=True)
@@ -39,49 +77,14 @@ class Trials:
 
     @classmethod
     def unfitted(
-        cls,
-        time: Array,
-        trial: Indices,
-        value: Array,
-        terms: Sequence[str] = (),
-        stimulus: Indices | None = None,
-    ) -> Trials:
-        stimulus = np.zeros_like(trial) if stimulus is None else stimulus
-        return cls(
-            time,
-            trial,
-            value,
-            tuple(terms),
-            stimulus,
-            np.zeros(len(time)),
-            np.zeros(len(time), bool),
-        )
+        cls, time: Array, trial: Indices, value: Array, terms: Sequence[str], stimulus: Indices
+    ) -> Self:
+        no_fit = np.zeros(len(time))
+        return cls(time, trial, value, tuple(terms), stimulus, no_fit, no_fit.astype(bool))
 
-    @classmethod
-    def of(cls, fit: FittedModel) -> Trials:
-        observed = fit.group("observed_data")
-        time, trial, value = (observed[n].to_numpy() for n in ("time_s", "trial", "fluorescence"))
-        trials = cls.unfitted(time, trial, value, fit.metadata.get("terms", ()))
-        constant = fit.group("constant_data")
-        if "first_fit" not in constant:
-            return trials
-        artefact = constant["artefact"].to_numpy().astype(bool)
-        return dataclasses.replace(
-            trials,
-            stimulus=constant["stimulus"].to_numpy().astype(np.intp),
-            first_fit=constant["first_fit"].to_numpy(),
-            artefact=artefact,
-            fixed_growth=fit.metadata["fixed_growth"],
-        )
-
-    def constant_data(self) -> dict[str, Any]:
-        kept = {"first_fit": self.first_fit, "artefact": self.artefact.astype(np.int8)}
-        kept["stimulus"] = self.stimulus.astype(np.int32)
-        return {name: ("sample", values) for name, values in kept.items() if not self.are_plain}
-
-    def around(self, signal: Array, artefact: Mask | None = None) -> Trials:
+    def around(self, signal: Array, artefact: Mask | None = None) -> Self:
         artefact = self.artefact if artefact is None else artefact
-        moved = dataclasses.replace(self, first_fit=signal, artefact=artefact)
+        moved = replace(self, first_fit=signal, artefact=artefact)
         same = ["by_trial", "step", *["succession"] * np.array_equal(artefact, self.artefact)]
         vars(moved).update({name: vars(self)[name] for name in same if name in vars(self)})
         return moved
@@ -110,17 +113,9 @@ class Trials:
             return np.arange(self.count)
         return self.stimulus[np.unique(self.trial, return_index=True)[1]]
 
-    @property
-    def repeats(self) -> float:
-        return self.count / (int(self.gain_groups.max()) + 1)
-
     @cached_property
     def by_trial(self) -> sparse.csc_array:
-        """Sums rows over each trial."""
-        size = len(self.trial)
-        return sparse.csc_array(
-            (np.ones(size), self.trial, np.arange(size + 1)), (self.count, size)
-        )
+        return summing(self.trial)
 
     @cached_property
     def step(self) -> float:
@@ -192,84 +187,60 @@ class Trials:
             return 0.0
         return np.einsum("ij,ij->i", self.sample_shapes, variation.deviations[self.trial])
 
-    def pointwise_terms(
-        self,
-        signal: Array,
-        variation: Variation,
-        noise: Ar1,
-        noise_sd: float,
-        rows: Indices,
-        kept: Array | float = 1.0,
-        between: Array | float = 0.0,
-    ) -> Array:
-        """The log density of each of `rows`, given the other samples.
-
-        `kept` is 1 less each one's leverage, where the signal is integrated out, and `between` any
-        variance of the signal that its basis leaves out.
-        """
-        residual, aside = self.value - signal - self.shift(variation), self.artefact[rows]
-        precision = noise.diagonal[rows] * kept + 1e-300
-        error = np.where(aside, residual[rows], noise.precision_times(residual)[rows] / precision)
-        usual = noise_sd * self.relative_sd(variation.growth)[rows]
-        variance = np.where(aside, usual**2, 1 / precision) + between
-        return normal_log_density(error, np.sqrt(variance) * self.stretch()[rows])
-
     def common_sds(self, sds: Array) -> Array:
         """How far the mean of all trials may be from that of these."""
-        return sds / np.sqrt([self.repeats, self.count, self.count])
+        repeats = self.count / (self.gain_groups.max() + 1)
+        return sds / np.sqrt([repeats, self.count, self.count])
 
-    def mixture(
-        self,
-        time: Array,
-        mean: Array,
-        variance: Array,
-        noise_sd: Array,
-        variations: Sequence[Variation],
-    ) -> Mixture:
-        """The mean response, and a new trial's sample, from the Gaussian process's moments."""
-        stretch, sds = self.stretch(mean) ** 2, np.array([each.sds for each in variations])
-        growth = np.array([[each.growth] for each in variations])
-        noise = stretch * (noise_sd[:, None] * self.relative_sd(growth, mean)) ** 2
-        mean = np.broadcast_to(mean, noise.shape)
 
-        def spread(sds: Array) -> Array:
-            gain, offset, slope = sds.T[..., None]
-            return (
-                (gain * (mean - self.rest)) ** 2 + offset**2 + (slope * (time - self.middle)) ** 2
-            )
+class TrialRegression:
+    """The trials' deviations, given what the signal leaves over. Arrays are (trial, 3, ...)."""
 
-        return Mixture(mean, stretch * variance + spread(self.common_sds(sds)), noise + spread(sds))
+    def __init__(self, trials: Trials, noise: Ar1) -> None:
+        self.trials = trials
+        self.noise = noise
+        self._shapes = noise.whiten(trials.sample_shapes)
+        self.information = self._sums(self._shapes)
 
-    def sample_groups(
-        self,
-        mean: Array,
-        signals: Array,
-        noise_sd: Sequence[float],
-        variations: Sequence[Variation],
-        rng: np.random.Generator,
-    ) -> dict[str, xr.Dataset]:
-        """What the checks and plots need, and replicates of these trials, from some joint draws.
+    def _sums(self, white: Array) -> Array:
+        products = self._shapes[:, :, None] * white[:, None]
+        sums = self.trials.by_trial @ products.reshape(len(white), -1)
+        return sums.reshape(-1, *products.shape[1:])
 
-        There may be several `signals` in a row for each draw of the rest.
-        """
-        shifts = np.array([self.shift(variation) + 0 * mean for variation in variations])
-        pairs = list(zip(variations, noise_sd, strict=True))
-        sds = self.stretch() * np.array(
-            [sd * self.relative_sd(variation.growth) for variation, sd in pairs]
-        )
-        noises = [self.noise(*pair) for pair in pairs]
-        draw_of = np.arange(len(signals)) * len(pairs) // len(signals)
-        units = [noises[draw].unit_draw(rng) for draw in draw_of]
-        replicates = signals + shifts[draw_of] + sds[draw_of] * units
-        fitted = {"mean": mean, "draw_of_signal": signals[0]}
-        if not self.are_plain:
-            fitted["in_trial"] = mean + shifts.mean(axis=0)
-            fitted["noise_sd"] = sds.mean(axis=0)
-            drawn = mean + self.stretch() * (signals[0] - mean) + shifts[0]
-            fitted["innovation"] = noises[0].whiten((self.value - drawn) / self.stretch())
-        return {
-            "fitted": xr.Dataset({name: ("sample", values) for name, values in fitted.items()}),
-            "posterior_predictive": draws_group(
-                "fluorescence", replicates[None].astype(np.float32)
-            ),
-        }
+    def scores(self, residuals: Array) -> Array:
+        """From one row a sample, and any number of columns."""
+        return self._sums(self.noise.whiten(residuals))
+
+    def _precision(self, sds: Array) -> Array:
+        return self.information + np.diag(np.maximum(sds, _NO_SD) ** -2.0)
+
+    def solve(self, scores: Array, sds: Array) -> Array:
+        """The posterior mean of deviations that add up to zero."""
+        covariance, groups = np.linalg.inv(self._precision(sds)), self.trials.gain_groups
+        free = covariance @ scores
+        # Hold each group's gains to a sum of zero, and then all the offsets and all the slopes.
+        columns = np.concatenate([free, covariance[..., 1:]], axis=2)
+        totals = np.zeros((groups.max() + 1, columns.shape[2]))
+        np.add.at(totals, groups, columns[:, 0])
+        totals /= np.bincount(groups, covariance[:, 0, 0])[:, None]
+        columns -= covariance[..., :1] * totals[groups, None]
+        free, lines = columns[..., :-2], columns[..., -2:]
+        return free - lines @ np.linalg.solve(lines[:, 1:].sum(axis=0), free[:, 1:].sum(axis=0))
+
+    def draws(self, scores: Array, sds: Array, rng: np.random.Generator) -> Array:
+        root = np.linalg.cholesky(self._precision(sds))
+        return self.solve(scores + root @ rng.standard_normal(scores.shape), sds)
+
+    def drawn(self, sds: Array, signal: Array, rng: np.random.Generator) -> Array:
+        return self.draws(self.scores((self.trials.value - signal)[:, None]), sds, rng)[..., 0]
+
+    def sd_log_likelihood(self, term: int, tried: Array, scores: Array, sds: Array) -> Array:
+        """Of each sd tried for one term, without the deviations; averaged over columns."""
+        covariance = np.linalg.inv(self._precision(sds * np.where(np.arange(3) == term, 3e4, 1)))
+        estimate = (covariance @ scores)[:, term]
+        weight = 1 / (covariance[:, term, term] + tried[:, None] ** 2)
+        groups = self.trials.gain_groups * (term == 0)
+        within = groups[:, None] == np.arange(groups.max() + 1)
+        total, sums = weight @ within, (weight[:, None] * estimate.T) @ within
+        scatter = weight @ (estimate**2).mean(axis=1) - ((sums**2).mean(axis=1) / total).sum(axis=1)
+        return 0.5 * (np.log(weight).sum(axis=1) - np.log(total).sum(axis=1) - scatter)

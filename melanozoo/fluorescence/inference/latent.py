@@ -1,52 +1,30 @@
-"""The lengthscale, signal and noise of a signal over time: default priors and the posterior mode.
+"""The lengthscale, signal and noise of a signal over time: their priors, mode and Stan data.
 
 The search profiles the lengthscale over its whole range, since it may have several peaks.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
+from scipy.special import softmax
 
-from melanozoo.fluorescence.gp.bumps import BUMPS_PER_LENGTHSCALE, Bumps, Regression, Signal
-from melanozoo.fluorescence.gp.frames import Frames
-from melanozoo.fluorescence.gp.line_search import peak_near
-from melanozoo.fluorescence.gp.trials import Trials
-from melanozoo.fluorescence.inference.mode import log_scale_density
+from melanozoo.fluorescence.gp.bumps import Regression, Signal
+from melanozoo.fluorescence.gp.frames import Frames, summing
+from melanozoo.fluorescence.gp.kernels import LARGEST_RATIO, FourierKernel, Kernel, LatentScales
+from melanozoo.fluorescence.gp.trials import Trials, Variation
+from melanozoo.fluorescence.inference.mode import Mode, ModeSearch, log_scale_density, peak_near
+from melanozoo.fluorescence.inference.problem import whitening
 from melanozoo.fluorescence.recording.samples import frame_interval
-from melanozoo.fluorescence.trials.terms import Variation
-from melanozoo.fluorescence.warping import Warp
+from melanozoo.fluorescence.recording.stimuli import Warp
 from melanozoo.model import POSITIVE, Prior, Priors, lognormal
-from melanozoo.stats.arrays import Array, Indices
+from melanozoo.stats.arrays import Array, Indices, spread_over
+from melanozoo.stats.gp_basis import Span
 
-HYPERPARAMETERS = ("lengthscale_s", "signal_sd", "noise_sd")
-LARGEST_RATIO = 1e3
-"""Of signal to noise. Beyond it, rounding in the basis would pass for noise."""
-_MOST_BUMPS = 3e6
-
-
-@dataclass(frozen=True)
-class Estimate:
-    lengthscale: float
-    signal_sd: float
-    noise_sd: float
-    log_posterior: float = 0.0
-
-
-@dataclass(frozen=True)
-class Approximation:
-    inducing: bool = False
-    size: int | None = None
-    """The most bumps or inducing inputs within the recording; None for all that are needed."""
-
-    def regression(
-        self, frames: Frames, lengthscale: float, span: tuple[float, float] | None = None
-    ) -> Regression:
-        spacing = frames.duration / (self.size - 1) if self.size and self.inducing else 0.0
-        return Regression(frames, Bumps(lengthscale, span or frames.span, self.inducing, spacing))
+_PLAUSIBLE_NATS, _PLAUSIBLE_POINTS = 10.0, 21
+_LEADING, _ALL_LEADING_UP_TO = 16, 48
 
 
 def default_priors(time: Array, trial: Indices, value: Array) -> dict[str, Prior]:
@@ -62,47 +40,33 @@ def default_priors(time: Array, trial: Indices, value: Array) -> dict[str, Prior
 
 
 @lru_cache(maxsize=8)
-def _central_range(prior: Prior) -> tuple[float, ...]:
-    return tuple(prior.quantile([0.01, 0.99], POSITIVE))
-
-
-def lengthscale_limits(
-    frames: Frames, prior: Prior, approximation: Approximation
-) -> tuple[float, float]:
-    """The lengthscales considered: a factor of two beyond the prior's central 98%."""
-    low, high = _central_range(prior)
-    bumps = _MOST_BUMPS / (frames.series.max() + 1)
-    if approximation.size and not approximation.inducing:
-        bumps = min(bumps, approximation.size)
-    resolved = max(frames.duration / bumps, frames.duration / len(frames.time) / 100)
-    low = max(low / 2, BUMPS_PER_LENGTHSCALE * resolved)
-    return float(low), float(max(min(2 * high, 10 * frames.duration), 2 * low))
+def _searched(prior: Prior) -> Span:
+    """The lengthscales worth considering: a factor of two beyond the prior's central 98%."""
+    low, high = prior.quantile([0.01, 0.99], POSITIVE)
+    return low / 2, 2 * high
 
 
 class Profile:
     """The posterior density of the log hyperparameters, at its highest for each lengthscale."""
 
-    def __init__(
-        self, frames: Frames, priors: Priors, approximation: Approximation | None = None
-    ) -> None:
+    def __init__(self, frames: Frames, priors: Priors, kernel: Kernel) -> None:
         self.frames = frames
-        self.approximation = approximation or Approximation()
-        self.limits = lengthscale_limits(frames, priors["lengthscale_s"], self.approximation)
+        self.limits = kernel.lengthscales(frames, _searched(priors["lengthscale_s"]))
         self._lengthscale_prior, self._signal_prior, self._noise_prior = (
-            log_scale_density(priors[name]) for name in HYPERPARAMETERS
+            log_scale_density(priors[name]) for name in LatentScales._fields
         )
-        self.regression = lru_cache(maxsize=1)(partial(self.approximation.regression, frames))
-        self._seen: dict[float, Estimate] = {}
+        self.regression = lru_cache(maxsize=1)(partial(kernel.regression, frames))
+        self._seen: dict[float, tuple[float, LatentScales]] = {}
         self._log_ratio = self._penalty = 0.0
 
-    def mode(self, rounds: int = 2, shortest: float = 0.0) -> Estimate:
+    def mode(self, rounds: int = 2, shortest: float = 0.0) -> LatentScales:
         """Each of `rounds` makes it finer, from about 30% without any to 0.2% with two."""
         low, high = np.log(self.limits)
         grid = np.linspace(low, high, max(3, math.ceil((high - low) / math.log(2)) + 1))
         step, grid = grid[1] - grid[0], grid[np.exp(grid) >= shortest]
         prior, heights = self._lengthscale_prior(grid), []
         for done, x in enumerate(grid):
-            heights.append(self._at(x).log_posterior)
+            heights.append(self._height(x))
             # A longer lengthscale fits no closer; at best it saves the whole penalty.
             hope = self._penalty / 2 + prior[done:].max() - prior[done]
             if heights[-1] + hope < max(heights) - 15:
@@ -111,52 +75,37 @@ class Profile:
         high_ground = grid[: len(heights)][np.array(heights) > max(heights) - 1]
         if len(high_ground) > 1 and rounds:
             for x in (high_ground[:, None] + step * np.array([-1, 1]) / 3).ravel():
-                self._at(float(np.clip(x, low, high)))
-        return self.mode_near(self._best(), rounds)
+                self._height(float(np.clip(x, low, high)))
+        return self.mode_near(max(self._seen.values())[1], rounds)
 
-    def mode_near(self, guess: Estimate, rounds: int) -> Estimate:
-        self._log_ratio, best = (
-            math.log(guess.signal_sd / guess.noise_sd),
-            math.log(guess.lengthscale),
-        )
-        if rounds:
-            limits = math.log(self.limits[0]), math.log(self.limits[1])
-            best = peak_near(lambda x: self._at(x).log_posterior, best, 0.2, limits, rounds)
-        self._at(best, max(rounds, 1))
-        return self._best()
+    def mode_near(self, guess: LatentScales, rounds: int) -> LatentScales:
+        self._log_ratio = math.log(guess.signal_sd / guess.noise_sd)
+        limits = math.log(self.limits[0]), math.log(self.limits[1])
+        best = peak_near(self._height, math.log(guess.lengthscale_s), 0.2, limits, rounds)
+        self._height(best, max(rounds, 1))
+        return max(self._seen.values())[1]
 
-    def plausible(self, depth: float = 10.0, points: int = 21) -> list[Estimate]:
-        """Even steps of log lengthscale, over all that is within `depth` nats of the mode."""
-        top = self.mode().log_posterior
+    def plausible(self) -> tuple[Array, Array]:
+        """Scales at even steps of log lengthscale, wherever there is mass, and their weights."""
+        self.mode()
+        least = max(self._seen.values())[0] - _PLAUSIBLE_NATS
         for _ in range(2):
             seen = sorted(self._seen)
-            inside = [i for i, x in enumerate(seen) if self._seen[x].log_posterior > top - depth]
+            inside = [i for i, x in enumerate(seen) if self._height(x) > least]
             ends = seen[max(inside[0] - 1, 0)], seen[min(inside[-1] + 1, len(seen) - 1)]
-            estimates = [self._at(x) for x in np.linspace(*ends, points)]
-        return estimates
+            steps = np.linspace(*ends, _PLAUSIBLE_POINTS)
+            heights = [self._height(x) for x in steps]
+        return np.array([self._seen[x][1] for x in steps]), softmax(heights)
 
-    def _best(self) -> Estimate:
-        return max(self._seen.values(), key=lambda estimate: estimate.log_posterior)
-
-    def _at(self, log_lengthscale: float, rounds: int = 1) -> Estimate:
+    def _height(self, log_lengthscale: float, rounds: int = 1) -> float:
         if log_lengthscale not in self._seen or rounds > 1:
             lengthscale, reach = math.exp(log_lengthscale), math.log(LARGEST_RATIO)
-            regression = self.regression(lengthscale)
-            self._log_ratio = peak_near(
-                lambda x: self._best_noise(regression, x)[0],
-                self._log_ratio,
-                0.3,
-                (-reach, reach),
-                rounds,
-            )
-            density, log_noise, self._penalty = self._best_noise(regression, self._log_ratio)
-            self._seen[log_lengthscale] = Estimate(
-                lengthscale,
-                math.exp(log_noise + self._log_ratio),
-                math.exp(log_noise),
-                density + float(self._lengthscale_prior(log_lengthscale)),
-            )
-        return self._seen[log_lengthscale]
+            at = partial(self._best_noise, self.regression(lengthscale))
+            log_ratio = peak_near(lambda x: at(x)[0], self._log_ratio, 0.3, (-reach, reach), rounds)
+            self._log_ratio, (density, log_noise, self._penalty) = log_ratio, at(log_ratio)
+            scales = LatentScales(lengthscale, math.exp(log_noise + log_ratio), math.exp(log_noise))
+            self._seen[log_lengthscale] = density + self._lengthscale_prior(log_lengthscale), scales
+        return self._seen[log_lengthscale][0]
 
     def _best_noise(self, regression: Regression, log_ratio: float) -> tuple[float, ...]:
         """The highest density at this ratio of signal to noise, its log noise_sd and penalty."""
@@ -186,41 +135,80 @@ def frames_given(frames: Frames, trials: Trials, variation: Variation, baseline:
     )
 
 
-class LatentMode:
-    """The signal's side of the turns of `find_trial_mode`."""
-
-    estimate: Estimate
-    profile: Profile
-    noise_sd: float
-    _is_rough: bool
-
-    def __init__(
-        self, warp: Warp, baseline: float, priors: Priors, approximation: Approximation
-    ) -> None:
-        self.warp = warp
-        self.baseline = baseline
-        self.priors = priors
-        self.approximation = approximation
-        self._unweighted: tuple[object, Frames] | None = None
+@dataclass
+class LatentSearch(ModeSearch):
+    warp: Warp
+    baseline: float
+    priors: Priors
+    kernel: Kernel
+    _unweighted: tuple[object, Frames] | None = None
+    _is_rough: bool = True
 
     def refit(self, trials: Trials, variation: Variation, afresh: bool, last: bool) -> None:
         is_first = self._unweighted is None
         if self._unweighted is None or self._unweighted[0] is not trials.succession:
             self._unweighted = trials.succession, frames_of(trials, self.warp, self.baseline)
-        frames = frames_given(self._unweighted[1], trials, variation, self.baseline)
-        self.profile = Profile(frames, self.priors, self.approximation)
+        self.frames = frames_given(self._unweighted[1], trials, variation, self.baseline)
+        self.profile = Profile(self.frames, self.priors, self.kernel)
         if is_first:
-            self.estimate = self.profile.mode(2 * last)
+            self.scales = self.profile.mode(2 * last)
         elif afresh:
-            self.estimate = self.profile.mode(1 + last, self.estimate.lengthscale / 3)
-        else:  # between turns the lengthscale is only searched while it is still a rough guess
-            self.estimate = self.profile.mode_near(self.estimate, int(last or self._is_rough))
+            self.scales = self.profile.mode(1 + last, self.scales.lengthscale_s / 3)
+        else:  # between iterations the lengthscale is only searched while it is a rough guess
+            self.scales = self.profile.mode_near(self.scales, int(last or self._is_rough))
         self._is_rough = is_first
-        self.noise_sd = self.estimate.noise_sd
 
     def at_samples(self, draws: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        frames, estimate = self.profile.frames, self.estimate
-        regression = self.profile.regression(estimate.lengthscale)
-        signal = Signal(regression, estimate.signal_sd, estimate.noise_sd)
-        drawn = signal.draws(regression.design, draws, rng).T[frames.of_sample]
+        regression = self.profile.regression(self.scales.lengthscale_s)
+        signal = Signal(regression, *self.scales[1:])
+        drawn = signal.draws(regression.design, draws, rng).T[self.frames.of_sample]
         return self.baseline + signal.at_samples(), self.baseline + drawn
+
+    def for_nuts(self, mode: Mode, prior_only: bool) -> tuple[str, dict[str, Any], Array]:
+        frames, (draws, weight) = self.frames, self.profile.plausible()
+        self.scales = LatentScales(*draws[weight.argmax()])
+        self.kernel = self.kernel.for_nuts(frames, draws, weight)
+        variance = np.cov(np.log(draws[:, 0]), aweights=weight, ddof=0)
+        stretches = frames.duration / self.scales.lengthscale_s
+        spread = np.sqrt([variance + 1e-5, 1 / (1 + stretches), 1 / frames.samples])
+        return self.kernel.program, self.stan_data(mode), spread
+
+    def stan_data(self, mode: Mode) -> dict[str, Any]:
+        frames, trials, real_time = self.frames, mode.trials, np.empty(len(self.frames.time))
+        real_time[frames.of_sample] = trials.time
+        return {
+            "baseline": self.baseline,
+            "n_times": len(frames.time),
+            "time_of": frames.of_sample[trials.succession.order] + 1,
+            "centred_time_s": real_time - trials.middle,
+            **{f"prior_{name}": self.priors[name].stan() for name in LatentScales._fields},
+            **self.kernel.stan_data(frames),
+            **(
+                self._whitening(self.kernel, mode) if isinstance(self.kernel, FourierKernel) else {}
+            ),
+        }
+
+    def _whitening(self, series: FourierKernel, mode: Mode) -> dict[str, Any]:
+        frames, scales, basis = self.frames, self.scales, series.basis
+        signal, weights = series.near_mode(frames, scales)
+        leading = basis.size - 1 if basis.size <= _ALL_LEADING_UP_TO else _LEADING
+        information = _information(frames, basis.frequency) * series.period / frames.duration
+        prior_sd = scales.signal_sd * basis.weight_sd(scales.lengthscale_s)
+        return whitening(
+            mode,
+            scales.noise_sd,
+            self.baseline + signal,
+            basis[:leading].at(frames.time)[frames.of_sample],
+            lambda values: series.project(frames, summing(frames.of_sample) @ values),
+            (information / scales.noise_sd**2, weights, prior_sd),
+        )
+
+
+def _information(frames: Frames, frequency: Array) -> Array:
+    """What the samples say of a sinusoid's weight, on average over its phase."""
+    information = np.full(len(frequency), frames.count.sum() / 2)
+    if (links := frames.links) is not None:
+        some = spread_over(len(links.coupling), 200)
+        cosines = np.cos(np.outer(frequency, links.gaps[links.gap_of[some]]))
+        information += links.coupling.sum() * cosines.mean(axis=1)
+    return information

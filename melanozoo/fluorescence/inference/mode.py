@@ -1,30 +1,27 @@
-"""The point estimate of how trials and noise vary, for either model of the signal.
+"""The search for a fit's mode, whichever model the signal has.
 
-It takes turns with the signal's own estimate. A turn sees a few posterior draws of the signal, and
-not its mean alone, which would hide the noise that the signal has taken up (Monte Carlo EM).
+It alternates between the signal's hyperparameters and the trials' terms. An iteration sees a few
+posterior draws of the signal, and not its mean alone, which would hide the noise that the signal
+has taken up (Monte Carlo EM).
 """
 
-from __future__ import annotations
-
-import dataclasses
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import lru_cache
-from typing import Any, Protocol
+from dataclasses import dataclass, replace
+from functools import cache, lru_cache
+from typing import Any
 
 import numpy as np
 from scipy import special
 
-from melanozoo.fluorescence.gp.line_search import peak_near
-from melanozoo.fluorescence.gp.trials import Trials
-from melanozoo.fluorescence.trials.artefacts import artefacts_behind_gains, find_artefacts
-from melanozoo.fluorescence.trials.regression import TrialRegression
-from melanozoo.fluorescence.trials.terms import NO_VARIATION, TRIAL_SDS, Variation
-from melanozoo.model import Prior, Priors
-from melanozoo.stats.arrays import Array
+from melanozoo.fluorescence.gp.trials import TrialRegression, Trials, Variation
+from melanozoo.fluorescence.recording.samples import TRIAL_SDS, RoiData
+from melanozoo.model import Prior, Priors, lognormal
+from melanozoo.stats.arrays import Array, Mask
+from melanozoo.stats.gp_basis import Span
 
-_MOST_TURNS = 10
+_MOST_ITERATIONS = 10
 _CORRELATIONS = special.expit(np.linspace(-7, 5, 241))
 _LOG_SD_STEPS = np.linspace(-9, 5, 141)
 _LARGEST_LOG_GROWTH = 5.0
@@ -34,22 +31,42 @@ _STRAYED = 0.2  # 1 - noise_correlation, over its value at the mode
 _STEEPEST_GROWTH, _LARGEST_SKEW = 3.0, 0.5
 # Roberts's sequence fills a cube evenly from its start.
 _EVEN_STEPS = 1 / 1.220744 ** np.arange(1, 4)
+# For artefacts:
+_FEWEST_TRIALS = 3
+_CORE, _EDGE = 6.0, 2.5  # in sds, of a mean over three frames and of one frame
+_MOST_SHARE = 0.1
+_FAINTEST_ECHO = 0.15  # of a true response, in the other repeats
+_NARROWING = 6  # of the steps of a line search, from round to round
 
 
-class SignalFit(Protocol):
-    """A model of the signal, at the mode of its own hyperparameters."""
+class ModeSearch(ABC):
+    """A model of the signal, which keeps its hyperparameters at their mode as the trials change."""
 
-    noise_sd: float
+    priors: Priors
+    scales: Any
+    """The hyperparameters, as a named tuple in the order of the Stan program's parameters."""
 
+    @abstractmethod
     def refit(self, trials: Trials, variation: Variation, afresh: bool, last: bool) -> None:
-        """`afresh` where much has changed since the last turn."""
+        """`afresh` where much has changed since the last iteration."""
 
+    @abstractmethod
     def at_samples(self, draws: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """The signal's mean, and draws in columns."""
 
+    @abstractmethod
+    def for_nuts(self, mode: "Mode", prior_only: bool) -> tuple[str, dict[str, Any], Array]:
+        """Move to a basis that serves all plausible `scales`.
+
+        Gives the Stan program, the signal's data for it, and the posterior sds of log `scales`.
+        """
+
 
 @dataclass(frozen=True)
-class TrialMode:
+class Mode:
+    """The trials' terms, and the search that was left at the mode of the signal."""
+
+    search: Any
     trials: Trials
     variation: Variation
     sd_grids: Array
@@ -71,54 +88,68 @@ class TrialMode:
         fresh = (1 - draws["noise_correlation"]) / (1 - self.variation.correlation)
         return bool(np.mean(fresh < _STRAYED) > 0.01)
 
-    def variations(self, count: int) -> list[Variation]:
+    def as_draws(self, count: int) -> dict[str, Array]:
         """Few trials say little of their sds, so even a point estimate keeps those uncertain."""
-        if not self.trials.differ:
-            return [self.variation] * count
-        levels = (0.5 + np.outer(np.arange(count), _EVEN_STEPS)) % 1
-        rest = self.variation.correlation, self.variation.growth, self.variation.deviations
-        return [Variation(sds, *rest) for sds in self.sd_quantiles(levels)]
+        fixed = self.search.scales._asdict() | self.variation.named(self.trials.terms)
+        draws = {name: np.repeat([value], count, axis=0) for name, value in fixed.items()}
+        if self.trials.differ:
+            sds = self.sd_quantiles((0.5 + np.outer(np.arange(count), _EVEN_STEPS)) % 1).T
+            draws |= {name: own for name, own in zip(TRIAL_SDS, sds, strict=True) if name in draws}
+        return draws
 
 
-def find_trial_mode(
-    trials: Trials, priors: Priors, signal: SignalFit, may_weight: bool = True
-) -> TrialMode:
-    """Leaves `signal` at its mode too. Without `may_weight`, the noise's growth ends up fixed."""
-    unfitted, mode = trials, TrialMode(trials, NO_VARIATION, np.empty(0))
-    signal.refit(trials, mode.variation, afresh=True, last=not trials.terms)
+def trial_priors(data: RoiData) -> dict[str, Prior]:
+    """Wide enough for trials that are alike, and for those that differ by the whole response."""
+    size = data.recording.value.std() / 10
+    priors = {
+        "gain_sd": lognormal(0.1, 1),
+        "offset_sd": lognormal(size, 1.5),
+        "slope_sd": lognormal(2 * size / np.ptp(data.recording.time), 1.5),
+        "noise_correlation": Prior("beta", 1, 2),
+        "noise_growth": lognormal(1, 1),
+    }
+    return {name: priors[name] for name in data.terms}
+
+
+def find_mode(search: ModeSearch, data: RoiData, may_weight: bool = True) -> Mode:
+    """Without `may_weight`, the noise's growth ends up fixed, and all samples count alike."""
+    samples = data.recording
+    trials = Trials.unfitted(samples.time, samples.trial, samples.value, data.terms, data.stimulus)
+    mode = Mode(search, trials, Variation(), np.empty(0))
+    search.refit(trials, mode.variation, afresh=True, last=not trials.terms)
     draws = int(np.clip(30_000 // len(trials.value), 1, 8))
-    fitted, is_fixed, has_doubted = NO_VARIATION, False, False
-    for turn in range(_MOST_TURNS if trials.terms else 0):
-        mean, drawn = signal.at_samples(draws, np.random.default_rng(0))
+    fitted, is_fixed, has_doubted = mode.variation, False, False
+    for iteration in range(_MOST_ITERATIONS if trials.terms else 0):
+        mean, drawn = search.at_samples(draws, np.random.default_rng(0))
         trials = trials if is_fixed else trials.around(mean)
-        mode = _turn(trials, mode.variation, priors, mean, drawn, signal.noise_sd, again=turn == 0)
+        mode = _refit_terms(search, trials, mode.variation, mean, drawn, twice=iteration == 0)
         variation = mode.variation
-        # Without repeats, a peak that the weights shrink counts as more noise at each turn.
+        # Without repeats, a peak that the weights shrink counts as more noise at each iteration.
         if is_fixed and not trials.differ and _is_too_steep(trials, variation.growth):
-            return find_trial_mode(unfitted, priors, signal, may_weight=False)
+            return find_mode(search, data, may_weight=False)
         if not is_fixed:
             # The first fit is one without growth, which would shrink the peaks that it rests on.
             residual = trials.value - mean - trials.shift(variation)
             residual /= trials.relative_sd(variation.growth)
-            found = find_artefacts(trials, residual)
+            found = _find_artefacts(trials, residual)
             if variation.sds[0] > _DOUBTFUL_GAIN_SD and not (has_doubted or found.any()):
-                found, has_doubted = artefacts_behind_gains(trials, variation, mean), True
-            is_same = turn > 0 and np.array_equal(found, trials.artefact)
-            is_fixed = is_same or turn >= _MOST_TURNS // 2
+                found, has_doubted = _artefacts_behind_gains(trials, variation, mean), True
+            is_same = iteration > 0 and np.array_equal(found, trials.artefact)
+            is_fixed = is_same or iteration >= _MOST_ITERATIONS // 2
             if not is_fixed:
                 trials = trials.around(mean, found)
-                variation = dataclasses.replace(variation, growth=1.0)
+                variation = replace(variation, growth=1.0)
             elif not may_weight or _weights_would_mislead(trials, variation.growth, residual):
                 terms = tuple(term for term in trials.terms if term != "noise_growth")
-                trials = dataclasses.replace(trials, terms=terms, fixed_growth=variation.growth)
-                variation = dataclasses.replace(variation, growth=1.0)
-                mode = _turn(trials, variation, priors, mean, drawn, signal.noise_sd, again=True)
+                trials = replace(trials, terms=terms, fixed_growth=variation.growth)
+                variation = replace(variation, growth=1.0)
+                mode = _refit_terms(search, trials, variation, mean, drawn, twice=True)
                 variation = mode.variation
         change, fitted = _change(fitted, variation), variation
-        last = (is_fixed and change < 1) or turn == _MOST_TURNS - 1
-        signal.refit(trials, variation, afresh=change > 8, last=last)
+        last = (is_fixed and change < 1) or iteration == _MOST_ITERATIONS - 1
+        search.refit(trials, variation, afresh=change > 8, last=last)
         if last:
-            return dataclasses.replace(mode, settled=change < 3)
+            return replace(mode, settled=change < 3)
     return mode
 
 
@@ -141,43 +172,43 @@ def _change(old: Variation, new: Variation) -> float:
     return max(memory / 0.015, abs(math.log(new.growth / old.growth)) / 0.15)
 
 
-def _turn(
-    trials: Trials,
-    now: Variation,
-    priors: Priors,
-    mean: Array,
-    drawn: Array,
-    noise_sd: float,
-    again: bool,
-) -> TrialMode:
-    residuals, grids = trials.value[:, None] - drawn, []
-    if trials.differ:
-        regression = TrialRegression(trials, trials.noise(now, noise_sd))
-        scores = regression.scores(residuals)
-        size = trials.value.std()
-        usual = np.array([1, size, size / np.ptp(trials.time)])
-        sds = usual / 10 if now.deviations is None else now.sds.copy()
-        for term, name in enumerate(TRIAL_SDS):
-            logs = math.log(usual[term]) + _LOG_SD_STEPS
-            if name not in trials.terms:
-                sds[term] = 0
-                grids.append([np.full_like(logs, -1e3), np.linspace(0, 1, len(logs))])
-                continue
+def _refit_terms(
+    search: ModeSearch, trials: Trials, now: Variation, mean: Array, drawn: Array, twice: bool
+) -> Mode:
+    """`twice` where the noise_sd still counts all the trials' differences as noise."""
+    noise_sd, grids = search.scales.noise_sd, np.empty(0)
+    for _ in range(1 + twice):
+        residuals = trials.value[:, None] - drawn
+        if trials.differ:
+            regression = TrialRegression(trials, trials.noise(now, noise_sd))
+            scores = regression.scores(residuals)
+            sds, grids = _sd_medians(regression, scores, now, search.priors)
+            deviations = regression.draws(scores, sds, np.random.default_rng(1))
+            residuals -= np.einsum("ij,ijk->ik", trials.sample_shapes, deviations[trials.trial])
+            best = regression.solve(regression.scores((trials.value - mean)[:, None]), sds)
+            now = replace(now, sds=sds, deviations=best[..., 0])
+        now, noise_sd = _noise_mode(trials, now, search.priors, residuals)
+    return Mode(search, trials, now, grids)
+
+
+def _sd_medians(
+    regression: TrialRegression, scores: Array, now: Variation, priors: Priors
+) -> tuple[Array, Array]:
+    """Each of the trials' sds given the others, and the `sd_grids` that they are the medians of."""
+    trials, size, grids = regression.trials, regression.trials.value.std(), []
+    usual = np.array([1, size, size / np.ptp(trials.time)])
+    sds = usual / 10 if now.deviations is None else now.sds.copy()
+    for term, name in enumerate(TRIAL_SDS):
+        logs = math.log(usual[term]) + _LOG_SD_STEPS
+        if name in trials.terms:
             density = regression.sd_log_likelihood(term, np.exp(logs), scores, sds)
             density += log_scale_density(priors[name])(logs)
             mass = np.exp(density - density.max())
-            grids.append([logs, (np.cumsum(mass) - mass / 2) / mass.sum()])
-            sds[term] = math.exp(np.interp(0.5, grids[-1][1], logs))
-        deviations = regression.draws(scores, sds, np.random.default_rng(1))
-        residuals = residuals - np.einsum(
-            "ij,ijk->ik", trials.sample_shapes, deviations[trials.trial]
-        )
-        best = regression.solve(regression.scores((trials.value - mean)[:, None]), sds)
-        now = dataclasses.replace(now, sds=sds, deviations=best[..., 0])
-    now, noise_sd = _noise_mode(trials, now, priors, residuals)
-    if again:  # the first turn began with all the trials' differences counted as noise
-        return _turn(trials, now, priors, mean, drawn, noise_sd, again=False)
-    return TrialMode(trials, now, np.array(grids))
+        else:  # an sd of 0
+            logs, mass = np.full_like(logs, -1e3), np.ones(len(logs))
+        grids.append([logs, below := (np.cumsum(mass) - mass / 2) / mass.sum()])
+        sds[term] = math.exp(np.interp(0.5, below, logs))
+    return sds, np.array(grids)
 
 
 def _noise_mode(
@@ -188,7 +219,6 @@ def _noise_mode(
     previous, samples = succession.previous, len(succession.order)
     squares = (residuals**2).mean(axis=1) * used
     products = (residuals * residuals[previous]).mean(axis=1) * used
-
     count = np.bincount(succession.lag_of, used)
 
     def profile(growth: float, correlations: Array) -> tuple[Array, Array]:
@@ -198,9 +228,7 @@ def _noise_mode(
         now, across, before = (np.bincount(succession.lag_of, part) for part in parts)
         carried = correlations[:, None] ** succession.lags
         fresh = 1 - carried**2
-        variance = ((now - 2 * carried * across + carried**2 * before) / fresh).sum(
-            axis=1
-        ) / samples
+        variance = ((now - 2 * carried * across + carried**2 * before) / fresh).sum(1) / samples
         height = samples * np.log(variance) + np.log(fresh) @ count + 2 * np.log(sd) @ used
         return -0.5 * height, np.sqrt(variance)
 
@@ -216,7 +244,7 @@ def _noise_mode(
 
         limits = (-_LARGEST_LOG_GROWTH, _LARGEST_LOG_GROWTH)
         growth = math.exp(peak_near(height, math.log(growth), 0.3, limits))
-    found = dataclasses.replace(now, correlation=float(correlation[0]), growth=growth)
+    found = replace(now, correlation=float(correlation[0]), growth=growth)
     return found, float(profile(growth, correlation)[1][0])
 
 
@@ -234,3 +262,80 @@ def log_scale_density(prior: Prior) -> Callable[[Any], Any]:
     grid = np.log(prior.quantile(0.5, (0, math.inf))) + np.linspace(-30, 30, 12001)
     table = np.maximum(prior.logpdf(np.exp(grid)), -1e12) + grid
     return lambda log_x: np.interp(log_x, grid, table)
+
+
+def _find_artefacts(trials: Trials, residual: Array) -> Mask:
+    """Stretches where one trial leaps away from the others, as when the tissue moves.
+
+    `residual` is the samples less their trial's fit, over the noise's relative size.
+    """
+    nothing = np.zeros(len(residual), bool)
+    if not trials.differ or trials.count < _FEWEST_TRIALS:
+        return nothing
+    order = np.lexsort((trials.time, trials.trial))
+    single, same = residual[order], np.diff(trials.trial[order]) == 0
+    smooth = single + np.append(0, same * single[:-1]) + np.append(same * single[1:], 0)
+    # A high quantile, so that the tail of skewed noise is not taken for artefacts.
+    sds = np.quantile(np.abs([single, smooth]), 0.85, axis=1) / 1.44 + 1e-300
+    single, smooth = single / sds[0], smooth / sds[1]
+    size, known = np.abs(smooth), trials.artefact[order]
+    if size.max() < _CORE:
+        return nothing
+
+    # A response that the curve misses is in every trial, and must stay to be seen.
+    place = trials.places()[order]
+    others = np.bincount(place, smooth)[place] - smooth
+    shared = others / np.maximum(np.bincount(place)[place] - 1, 1) * np.sign(smooth) > size / 3
+    # An artefact drags the curve from the other trials too, so the worst go first.
+    worst = size[~known & ~shared].max(initial=0)
+    core = (size > _CORE) & ~shared & (known | (size > worst / 2))
+
+    side = np.sign(single) * (np.abs(single) > _EDGE)
+    run = np.append(0, np.cumsum((np.diff(side) != 0) | ~same))
+    found = nothing.copy()
+    found[order] = (np.bincount(run, core)[run] > 0) & (side != 0)
+    return found if found.mean() <= _MOST_SHARE else nothing
+
+
+def _artefacts_behind_gains(trials: Trials, variation: Variation, mean: Array) -> Mask:
+    """With few repeats the curve follows an artefact, and wild gains then explain the rest.
+
+    A response under a high gain goes the cell's usual way, or is in the other repeats too, more
+    weakly. Only what does neither is taken for an artefact.
+    """
+    assert variation.deviations is not None
+    lines = replace(variation, deviations=variation.deviations * [0, 1, 1])
+    level = trials.value - trials.shift(lines)
+    found = _find_artefacts(trials, level - mean)
+    own, place = level - trials.rest, trials.places()
+    others = (np.bincount(place, own)[place] - own) / np.maximum(np.bincount(place)[place] - 1, 1)
+    echo, power = (np.bincount(trials.trial, found * own * each) for each in (others, own))
+    is_against = own * np.sum((mean - trials.rest) ** 3) < 0
+    return found & is_against & (echo < _FAINTEST_ECHO * power)[trials.trial]
+
+
+def peak_near(
+    height: Callable[[float], float], guess: float, step: float, limits: Span, rounds: int = 1
+) -> float:
+    """Walk uphill in steps, then take the top of a parabola; each further round in finer steps.
+
+    From a guess within half a step, a round costs three values. SciPy's searches take ten.
+    """
+    (low, high), at = limits, cache(height)
+    for _ in range(rounds):
+        step = min(step, (high - low) / 2)
+        middle = min(max(guess, low + step), high - step)
+        points = [middle - step, middle, middle + step]
+        while at(points[2]) > at(points[1]) and points[2] < high - 1e-12:
+            points = [*points[1:], min(points[2] + 1.5 * (points[2] - points[1]), high)]
+        while at(points[0]) > at(points[1]) and points[0] > low + 1e-12:
+            points = [max(points[0] - 1.5 * (points[1] - points[0]), low), *points[:2]]
+        a, b, c = points
+        rise, fall = (at(b) - at(a)) / (b - a), (at(c) - at(b)) / (c - b)
+        guess = max(points, key=at)
+        if fall < rise:
+            guess = min(max((a + b) / 2 + rise / (rise - fall) * (c - a) / 2, a), c)
+        if c - a > 3 * step and min(guess - low, high - guess) > step:  # too wide to trust
+            guess = peak_near(at, guess, step, (a, c))
+        step /= _NARROWING
+    return guess

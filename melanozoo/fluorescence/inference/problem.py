@@ -1,34 +1,50 @@
-"""NUTS for either model: the Stan data of the samples and their trials, and the starts.
+"""What Stan samples for either model: the data of the samples and their trials, and the mode.
 
-The engine's own route, from the joint mode and a dense metric, does not suit these posteriors: see
-`unwhiten`. Both models know their marginal mode from linear algebra, and start there.
+The engine's own search, for a joint mode and a dense metric, does not suit these posteriors: see
+`unwhiten`. So the problem carries the marginal mode, which is known from linear algebra.
 """
 
-from __future__ import annotations
-
-import functools
 import math
-from collections.abc import Callable, Iterator, Mapping
-from pathlib import Path
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
-from melanozoo.engines import Nuts, sample_stan
-from melanozoo.engines.chains import NutsChains, sample_until_mixed
-from melanozoo.fluorescence.gp.trials import Trials
-from melanozoo.fluorescence.inference.mode import TrialMode
-from melanozoo.fluorescence.trials.regression import TrialRegression
-from melanozoo.fluorescence.trials.terms import DEVIATIONS, TERMS
-from melanozoo.model import UNUSED, Priors, Run, StanProblem
+from melanozoo.fluorescence.gp.trials import TrialRegression, Trials
+from melanozoo.fluorescence.inference.mode import Mode
+from melanozoo.fluorescence.recording.samples import TERMS
+from melanozoo.model import UNUSED, Priors, StanProblem
 from melanozoo.stats.arrays import Array, Indices
 from melanozoo.stats.whitening import whitening_data
 
 _WHITENING = ("leading_information", "trailing_information", "projection")
-_SCATTER = 1.5  # of the starts, in posterior sds: wider than the posterior, so that R-hat can tell
 _TARGET_ACCEPT = 0.85
-_RETUNING = 50  # iterations, for the step size of chains that run on
+
+
+def stan_problem(mode: Mode, prior_only: bool) -> StanProblem:
+    """Each program's parameters are the signal's scales, the trials' terms, then any `whitened`."""
+    program, data, spread = mode.search.for_nuts(mode, prior_only)
+    data |= trial_data(mode.trials, mode.search.priors)
+    data |= {"prior_only": int(prior_only), "generate": 0}
+    scales, terms = mode.search.scales._asdict(), mode.variation.named(mode.trials.terms)
+    start, weights = dict(scales), data.get("n_whitened", 0)
+    if weights:
+        start |= {name: np.array([terms[name]] if name in terms else []) for name in TERMS}
+        start["whitened"] = np.zeros(weights)
+    variances = np.concatenate([spread, _term_spreads(mode), np.ones(weights)]) ** 2
+    if prior_only:
+        data |= {name: 0 * data[name] for name in _WHITENING if weights}
+        variances = np.ones_like(variances)
+    return StanProblem(
+        program,
+        data,
+        [start],
+        target_accept=_TARGET_ACCEPT,
+        metric="diag_e",
+        watch=(*scales, *mode.trials.terms),
+        variances=variances,
+        export_data={"generate": 1},
+    )
 
 
 def trial_data(trials: Trials, priors: Priors) -> dict[str, Any]:
@@ -52,7 +68,7 @@ def trial_data(trials: Trials, priors: Priors) -> dict[str, Any]:
 
 
 def whitening(
-    mode: TrialMode,
+    mode: Mode,
     noise_sd: float,
     signal: Array,
     leading_design: Array,
@@ -77,9 +93,8 @@ def whitening(
         at_mode = np.append(at_mode, _to_free(variation.deviations, trials))
         for term, each in _groups(trials):
             free = len(each) - 1
-            diagonal = np.append(
-                diagonal, (own[each[:-1], term] * free + own[each[-1], term]) / (free + 1)
-            )
+            blend = (own[each[:-1], term] * free + own[each[-1], term]) / (free + 1)
+            diagonal = np.append(diagonal, blend)
             prior_sd = np.append(prior_sd, np.full(free, variation.sds[term]))
     data = whitening_data(sums[:, :-1].T, diagonal, at_mode, sums[:, -1], prior_sd)
     return data | {"n_whitened": len(at_mode)}
@@ -107,70 +122,7 @@ def gain_contrasts(trials: Trials) -> Array:
     return _to_free(np.eye(trials.count)[:, None].repeat(3, axis=1), trials)[:gains].T
 
 
-class WhitenedSampler:
-    """A program whose parameters are the signal's scales, the trials' terms, then `whitened`.
-
-    `scales` has each one's mode, in the program's order, and `spread` the posterior sds of their
-    logarithms.
-    """
-
-    def __init__(
-        self,
-        program: str | Path,
-        data: Mapping[str, Any],
-        scales: Mapping[str, Array | float],
-        spread: Array,
-        mode: TrialMode,
-        run: Run,
-    ) -> None:
-        self.program, self.trials, self.run = program, mode.trials, run
-        self.data = {**data, "prior_only": int(run.prior_only)}
-        self.weights = len(data.get("projection", ()))
-        named = mode.variation.named(mode.trials.terms)
-        terms = {name: np.array([named[name]] if name in named else []) for name in TERMS}
-        self.scales = {**scales, **(terms if self.weights else {})}
-        self.spread = np.append(spread, _term_spreads(mode))
-        if run.prior_only:
-            self.data |= {name: 0 * data[name] for name in _WHITENING if name in data}
-
-    def problem(self) -> StanProblem:
-        """For export, with the generated quantities."""
-        hold = tuple(name for name, mode in self.scales.items() if self.weights and np.size(mode))
-        start = self._start(0.0, self.run.rng(1))
-        return StanProblem(
-            self.program, self.data | {"generate": 1}, [start], hold, _TARGET_ACCEPT, "diag_e"
-        )
-
-    def draws(self) -> tuple[dict[str, Array], xr.Dataset]:
-        """Chain after chain, under the posterior's names; and the sampler's statistics."""
-        rng = self.run.rng(1)
-        inits = [self._start(_SCATTER, rng) for _ in range(self.run.chains)]
-        variances = np.append(self.spread**2, np.ones(self.weights))
-        nuts = Nuts(_TARGET_ACCEPT, inverse_metric=None if self.run.prior_only else variances)
-        sample = functools.partial(sample_stan, self.program, self.data | {"generate": 0})
-        chains = NutsChains(sample, inits, nuts, self.run, _RETUNING)
-        found = sample_until_mixed(chains, list(self.scales), self.run)
-        wanted = {*self.scales, "weight", *DEVIATIONS} & set(found.variables)
-        draws = {name: np.concatenate(found.variables[name]) for name in wanted}
-        draws |= {name: draws[name][:, 0] for name in self.trials.terms}
-        if not self.trials.differ:
-            draws = {name: values for name, values in draws.items() if name not in DEVIATIONS}
-        return draws, found.stats
-
-    def _start(self, scatter: float, rng: np.random.Generator) -> dict[str, Any]:
-        factors = np.exp(scatter * self.spread * rng.uniform(-1, 1, len(self.spread)))
-        parts = np.split(factors, np.cumsum([np.size(mode) for mode in self.scales.values()]))
-        start = {}
-        for (name, mode), factor in zip(self.scales.items(), parts, strict=False):
-            start[name] = mode * factor.reshape(np.shape(mode))
-            if name == "noise_correlation":  # it is the odds that are scaled
-                start[name] /= 1 - mode + start[name]
-        if self.weights:
-            start["whitened"] = min(scatter, 1) * rng.standard_normal(self.weights)
-        return start
-
-
-def _term_spreads(mode: TrialMode) -> list[float]:
+def _term_spreads(mode: Mode) -> list[float]:
     """Roughly each term's posterior sd on Stan's unconstrained scale."""
     trials, correlation, spreads = mode.trials, mode.variation.correlation, []
     samples = len(trials.value)

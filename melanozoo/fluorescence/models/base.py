@@ -1,11 +1,8 @@
 """What the two fluorescence models declare, and do, alike."""
 
-from __future__ import annotations
-
-import dataclasses
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,37 +10,49 @@ import pandas as pd
 import xarray as xr
 from plotnine import ggplot
 
+from melanozoo.engines import sample_posterior
 from melanozoo.errors import InputError
-from melanozoo.fluorescence.gp.mixture import Mixture
-from melanozoo.fluorescence.gp.trials import Trials
-from melanozoo.fluorescence.groups import draw_numbers, draws_group
-from melanozoo.fluorescence.inference.mode import TrialMode
-from melanozoo.fluorescence.recording.samples import (
-    FLUORESCENCE,
-    ROGERSON,
-    RoiSamples,
-    read_with_positions,
-)
-from melanozoo.fluorescence.results.plot_parts import prediction_plot
-from melanozoo.fluorescence.results.sentences import trial_notes
-from melanozoo.fluorescence.trials.terms import TRIAL_SDS, Variation, terms_of
+from melanozoo.fluorescence.gp.trials import DEVIATIONS
+from melanozoo.fluorescence.inference.mode import Mode, ModeSearch, find_mode
+from melanozoo.fluorescence.inference.problem import stan_problem
+from melanozoo.fluorescence.recording import samples
+from melanozoo.fluorescence.results.plots import prediction_plot
+from melanozoo.fluorescence.results.posterior import Mixture, RoiMetadata, RoiPosterior
 from melanozoo.io import Table
 from melanozoo.model import (
+    POSITIVE,
+    UNIT_INTERVAL,
     Check,
     Citation,
+    Exports,
     FittedModel,
     Predicts,
     Priors,
+    PriorSlot,
     Run,
+    StanProblem,
     Variable,
     ZooModel,
-    build_tree,
-    label_draws,
 )
 from melanozoo.options import Option, Options, choice, flag, integer
-from melanozoo.stats.arrays import Array, Indices
+from melanozoo.stats.arrays import Array
 
-NOISE_SD = Variable("noise_sd", (), "{fluorescence}", "Sd of one sample's noise.", headline=True)
+UNIT = "{fluorescence}"
+NOISE_SD = Variable("noise_sd", (), UNIT, "Sd of one sample's noise.", headline=True)
+TRIAL_VARIABLES = (
+    Variable("gain_sd", (), "", "Sd of the gain from trial to trial; its mean is 1."),
+    Variable("offset_sd", (), UNIT, "Sd of the offset from trial to trial."),
+    Variable("slope_sd", (), f"{UNIT}/s", "Sd of the slope from trial to trial."),
+    Variable("noise_correlation", (), "", "Of the noise in successive frames."),
+    Variable("noise_growth", (), "", "Noise sd where the signal is highest, over where lowest."),
+    Variable("trial_gain", ("trial",), "", "Over the mean of its repeats.", summarised=False),
+    Variable("trial_offset", ("trial",), UNIT, "Less the trials' mean.", summarised=False),
+    Variable("trial_slope", ("trial",), f"{UNIT}/s", "Likewise.", summarised=False),
+)
+TRIAL_SLOTS = tuple(
+    PriorSlot(v.name, v.description, UNIT_INTERVAL if v.name == "noise_correlation" else POSITIVE)
+    for v in TRIAL_VARIABLES[: len(samples.TERMS)]
+)
 METHOD = Option(
     "method",
     "nuts",
@@ -60,48 +69,24 @@ NOISE = Option(
 BASIS_SIZE = Option(
     "basis_size", None, integer(8, 10**7), "The most basis functions; by default, from the data."
 )
-HELD_OUT = dataclasses.replace(
-    FLUORESCENCE, required=False, description="Held-out samples, to be scored as log_density."
-)
-_MAP_NOTE = (
-    "This is a point estimate: the hyperparameters{} are fixed at their posterior mode, so they "
-    "have no intervals, and the bands leave out their uncertainty."
+HELD_OUT = replace(
+    samples.FLUORESCENCE,
+    required=False,
+    description="Held-out samples, to be scored as log_density.",
 )
 _STRAYED_NOTE = (
     "With the samples weighted by the noise's size, the chains took the response for slow noise. "
     "This is a second run, without those weights."
 )
-_MAP_DRAWS = 200
+_MAP_DRAWS = 200  # of the signal, for a point estimate
+
+Data = TypeVar("Data", bound=samples.RoiData)
 
 
-@dataclass(frozen=True)
-class RoiData:
-    """One ROI, with the terms for its trials that it can support."""
-
-    recording: RoiSamples
-    options: Options
-    terms: tuple[str, ...]
-    notes: list[str]
-    may_weight: bool = dataclasses.field(default=True, kw_only=True)
-    """Whether samples may count for less where the noise is larger."""
-
-    @property
-    def is_map(self) -> bool:
-        return self.options["method"] == "map"
-
-    def trials(self, stimulus: Indices | None = None) -> Trials:
-        recording = self.recording
-        return Trials.unfitted(
-            recording.time, recording.trial, recording.value, self.terms, stimulus
-        )
-
-
-Data = TypeVar("Data", bound=RoiData)
-
-
-class FluorescenceModel(ZooModel[Data], Predicts):
-    rounds_large_fits = True
-    citations: tuple[Citation, ...] = (ROGERSON,)
+class FluorescenceModel(ZooModel[Data], Exports[Data], Predicts):
+    posterior_type: type[RoiPosterior]
+    metadata_type: type[RoiMetadata]
+    citations: tuple[Citation, ...] = (samples.ROGERSON,)
     prediction_options = (
         Option("noise", False, flag, "Predict a sample of a new trial, not the mean response."),
     )
@@ -109,61 +94,40 @@ class FluorescenceModel(ZooModel[Data], Predicts):
     warmup = 300
 
     @abstractmethod
+    def search(self, data: Data, priors: Priors) -> ModeSearch: ...
+
+    @abstractmethod
     def signal_at(self, fit: FittedModel, protocol: pd.DataFrame) -> Mixture: ...
 
     def read(self, source: Any, options: Options, rename: Mapping[str, str], where: Options) -> Any:
         reading = {option.name: options[option.name] for option in self.reader_options}
-        return read_with_positions(source, self.columns_for(options), rename, where, reading)
-
-    def sample_unweighted(self, data: Data, priors: Priors, run: Run) -> xr.DataTree:
-        run.say("The chains took the response for noise, and start again without weights.")
-        notes = [*data.notes, _STRAYED_NOTE]
-        return self.sample(dataclasses.replace(data, may_weight=False, notes=notes), priors, run)
-
-    def tree(
-        self,
-        data: Data,
-        mode: TrialMode,
-        values: Mapping[str, Array],
-        coords: Mapping[str, Any],
-        stats: xr.Dataset,
-        log_likelihoods: tuple[Sequence[Array], Sequence[float]],
-        notes: Sequence[str],
-        metadata: Mapping[str, Any],
-        **groups: Any,
-    ) -> xr.DataTree:
-        """From draws chain after chain, with their pointwise and total log likelihoods."""
-        recording, trials, chains = data.recording, mode.trials, stats.sizes.get("chain", 1)
-        arrays = {name: v.reshape(chains, -1, *v.shape[1:]) for name, v in values.items()}
-        if trials.fixed_growth != 1:
-            arrays["noise_growth"] = np.full_like(arrays["noise_sd"], trials.fixed_growth)
-        terms = np.array(log_likelihoods[0], np.float32).reshape(
-            chains, -1, len(recording.left_out)
+        return samples.read_with_positions(
+            source, self.columns_for(options), rename, where, reading
         )
-        totals = draws_group("total_log_likelihood", np.reshape(log_likelihoods[1], (chains, -1)))
-        axes = {"trial": np.arange(trials.count) + 1, **coords}
-        axes |= draw_numbers(*arrays["noise_sd"].shape).indexes
-        observed = {"fluorescence": trials.value, "time_s": trials.time, "trial": trials.trial}
-        of_trials = {
-            "terms": trials.terms,
-            "fixed_growth": trials.fixed_growth,
-            "settled": mode.settled,
-        }
-        point_note = [_MAP_NOTE.format(", but for the trials' sds," * trials.differ)] * data.is_map
-        return build_tree(
-            posterior=label_draws(self.variables, arrays, axes),
-            sample_stats=stats.assign(totals) if stats else totals,
-            observed_data=xr.Dataset({name: ("sample", each) for name, each in observed.items()}),
-            log_likelihood=xr.Dataset(
-                {"fluorescence": (("chain", "draw", "sample"), terms)},
-                {"sample": recording.left_out, **draw_numbers(*terms.shape[:2]).indexes},
-            ),
-            left_out_unit=recording.left_out_unit,
-            notes=[*data.notes, *point_note, *trial_notes(trials), *notes],
-            metadata={**metadata, **of_trials, "position": recording.position},
-            point_estimate=data.is_map,
-            **groups,
-        )
+
+    def stan_problem(self, data: Data, priors: Priors, run: Run) -> StanProblem:
+        return stan_problem(find_mode(self.search(data, priors), data), run.prior_only)
+
+    def posterior(
+        self, data: Data, priors: Priors, run: Run, may_weight: bool = True
+    ) -> RoiPosterior:
+        if (is_map := data.options["method"] == "map") and run.prior_only:
+            raise InputError(
+                "A point estimate cannot show the prior.", "Drop --set method=map or --prior-only."
+            )
+        mode = find_mode(self.search(data, priors), data, may_weight)
+        if is_map:
+            values, stats = mode.as_draws(min(run.draws, _MAP_DRAWS)), xr.Dataset()
+        else:
+            values, stats = _sample(mode, run)
+        if not run.prior_only and mode.lost_the_signal(values):
+            run.say("The chains took the response for noise, and start again without weights.")
+            data = replace(data, notes=[*data.notes, _STRAYED_NOTE])
+            return self.posterior(data, priors, run, may_weight=False)
+        return self.posterior_type(self.variables, data, priors, run, mode, values, stats)
+
+    def upgrade(self, tree: xr.DataTree, options: dict[str, Any], metadata: dict[str, Any]) -> None:
+        self.metadata_type.upgrade(options, metadata)
 
     def still_quotable(self, fit: FittedModel, failed: Sequence[Check]) -> str:
         if {check.name for check in failed} <= {"independent_noise", "even_noise"}:
@@ -189,28 +153,12 @@ class FluorescenceModel(ZooModel[Data], Predicts):
         return prediction_plot(fit, prediction, inputs)
 
 
-def point_estimate_draws(run: Run) -> int:
-    """How many draws of the signal `method=map` keeps."""
-    if run.prior_only:
-        raise InputError(
-            "A point estimate cannot show the prior.", "Drop --set method=map or --prior-only."
-        )
-    return min(run.draws, _MAP_DRAWS)
-
-
-def point_estimate_values(
-    scales: Mapping[str, Any], mode: TrialMode, variations: Sequence[Variation]
-) -> dict[str, Array]:
-    """As draws, in which only the trials' sds vary."""
-    fixed = {**scales, **mode.variation.named(mode.trials.terms)}
-    values = {name: np.repeat([value], len(variations), axis=0) for name, value in fixed.items()}
-    sds = zip(TRIAL_SDS, np.transpose([each.sds for each in variations]), strict=True)
-    values |= {name: draws for name, draws in sds if name in values}
-    return values
-
-
-def terms_and_notes(
-    recording: RoiSamples, options: Options, stimuli: int = 1
-) -> tuple[tuple[str, ...], list[str]]:
-    terms, notes = ((), []) if options["noise"] == "plain" else terms_of(recording, stimuli)
-    return terms, recording.pooling_notes() + notes
+def _sample(mode: Mode, run: Run) -> tuple[dict[str, Array], xr.Dataset]:
+    """Draws under the posterior's names, chain after chain; and the sampler's statistics."""
+    found, trials = (
+        sample_posterior(problem := stan_problem(mode, run.prior_only), run),
+        mode.trials,
+    )
+    wanted = {*problem.watch, "weight", *DEVIATIONS * trials.differ} & set(found.variables)
+    draws = {name: np.concatenate(found.variables[name]) for name in wanted}
+    return draws | {name: draws[name][:, 0] for name in trials.terms}, found.stats

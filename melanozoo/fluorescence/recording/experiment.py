@@ -1,21 +1,25 @@
 """From a user's names for effects and stimulus columns to the inputs of the functional ANOVA."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
+from scipy import sparse
 
 from melanozoo.errors import InputError
-from melanozoo.fluorescence.gp.effects import Axis, Effect
-from melanozoo.fluorescence.inference.effects import Observations
+from melanozoo.fluorescence.gp.frames import summing
 from melanozoo.fluorescence.recording.samples import COLUMNS, POSITIONS, RoiSamples
 from melanozoo.io import Column, Table
 from melanozoo.options import Option, Options, list_of, positive, text
+from melanozoo.stats.arrays import Array, Indices
+
+Effect = tuple[int, ...]
+"""The positions of an effect's columns among the axes."""
 
 KNOWN_STIMULI = (
     Column("direction_deg", "Direction of motion; circular.", required=False),
@@ -103,13 +107,90 @@ def periods(options: Options, names: Sequence[str]) -> dict[str, float]:
 
 
 @dataclass(frozen=True)
+class Axis:
+    """A column as an input. Lengthscales are in units of `scale`, its standard deviation."""
+
+    name: str
+    low: float
+    high: float
+    scale: float
+    circular: bool = False
+
+    @classmethod
+    def of(cls, name: str, values: Array, period: float | None) -> Self:
+        if period:  # as if its cosine and sine had each been z-scored
+            return cls(name, 0.0, period, period / (2 * math.pi * math.sqrt(2)), circular=True)
+        return cls(name, float(values.min()), float(values.max()), float(values.std()))
+
+    @property
+    def extent(self) -> float:
+        return (self.high - self.low) / self.scale
+
+    def grid(self, points: int) -> Array:
+        return np.linspace(self.low, self.high, points, endpoint=not self.circular)
+
+
+def input_grid(axes: Sequence[Axis], varied: Sequence[int], points: int) -> Array:
+    """Every combination of even steps along the `varied` axes; the others are at their low end."""
+    steps = [axis.grid(points) if c in varied else [axis.low] for c, axis in enumerate(axes)]
+    return np.stack(np.meshgrid(*steps, indexing="ij"), axis=-1).reshape(-1, len(axes))
+
+
+@dataclass(frozen=True)
+class Observations:
+    axes: Sequence[Axis]
+    inputs: Array
+    """One row a sample, one column an axis."""
+    value: Array
+
+    @cached_property
+    def centred(self) -> Array:
+        return self.value - self.value.mean()
+
+    @cached_property
+    def cells(self) -> tuple[Array, Indices]:
+        """The distinct inputs, and which of them each sample has."""
+        distinct, cell = np.unique(self.inputs, axis=0, return_inverse=True)
+        return distinct, cell.ravel()
+
+    @cached_property
+    def by_cell(self) -> sparse.csr_array:
+        return summing(self.cells[1]).tocsr()
+
+    def in_columns(self, values: Array, columns: Indices) -> sparse.csr_array:
+        """Sums over each cell, where a sample's row of `values` lies in its own `columns`."""
+        cell = self.cells[1].repeat(values.shape[1])
+        return sparse.csr_array((values.ravel(), (cell, columns.ravel())))
+
+    def name(self, effect: Effect) -> str:
+        return ":".join(self.axes[c].name for c in effect)
+
+    def steady_columns(self, trial: Indices) -> list[int]:
+        """The columns that make a stimulus: those that never change within a trial."""
+        steady = (pd.DataFrame(self.inputs).groupby(trial).nunique() == 1).all()
+        return [c for c, axis in enumerate(self.axes) if steady[c] and axis.name != "time_s"]
+
+    def stimulus(self, trial: Indices) -> Indices:
+        """A number for each combination of those columns."""
+        steady = np.column_stack([np.zeros(len(trial)), self.inputs[:, self.steady_columns(trial)]])
+        return np.unique(steady, axis=0, return_inverse=True)[1].ravel()
+
+    def centred_time(self, inputs: Array) -> Array:
+        """From the middle of a trial; 0 where time is no column."""
+        for axis, values in zip(self.axes, inputs.T, strict=True):
+            if axis.name == "time_s":
+                return values - (axis.low + axis.high) / 2
+        return np.zeros(len(inputs))
+
+
+@dataclass(frozen=True)
 class Experiment:
     recording: RoiSamples
     observations: Observations
     effects: Sequence[Effect]
 
     @classmethod
-    def of(cls, table: Table, options: Options, *, phase_replaces_time: bool) -> Experiment:
+    def of(cls, table: Table, options: Options, *, phase_replaces_time: bool) -> Self:
         recording = RoiSamples.of(table)
         if len(recording.value) > MOST_SAMPLES:
             raise InputError(
@@ -131,13 +212,6 @@ class Experiment:
         axes = [Axis.of(n, values, wraps.get(n)) for n, values in zip(names, inputs.T, strict=True)]
         effects = _effects(names, options["effects"])
         return cls(recording, Observations(axes, inputs, recording.value), effects)
-
-    def name(self, effect: Effect) -> str:
-        return effect_name(self.observations.axes, effect)
-
-
-def effect_name(axes: Sequence[Axis], effect: Effect) -> str:
-    return ":".join(axes[c].name for c in effect)
 
 
 def _input_names(recording: RoiSamples, options: Options, phase_replaces_time: bool) -> list[str]:

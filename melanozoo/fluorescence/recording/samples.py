@@ -1,11 +1,9 @@
 """One ROI's samples, read and checked."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -14,7 +12,7 @@ from melanozoo.errors import InputError
 from melanozoo.io import Column, Table, read_table
 from melanozoo.model import Citation
 from melanozoo.options import Options
-from melanozoo.stats.arrays import Array, Indices, spread_over
+from melanozoo.stats.arrays import Array, Indices
 
 ROGERSON = Citation(
     "Rogerson LE, Zhao Z, Franke K, Euler T, Berens P (2019). Bayesian hypothesis testing and "
@@ -38,7 +36,13 @@ POSITIONS = tuple(
     for name in ("x", "y")
 )
 FEWEST_SAMPLES = 8
-_MOST_LEFT_OUT = 2000
+TRIAL_SDS = ("gain_sd", "offset_sd", "slope_sd")
+TERMS = (*TRIAL_SDS, "noise_correlation", "noise_growth")
+"""The ways in which trials and their noise may vary: see gp/trials.py."""
+_FEWEST_IN_TRIAL = 6
+_FEWEST_FOR_GROWTH = 50
+_LEAST_OVERLAP = 0.5
+_MOST_UNREPEATED = 0.75  # stimuli over trials
 
 
 @dataclass(frozen=True)
@@ -51,7 +55,7 @@ class RoiSamples:
     trial: Indices
 
     @classmethod
-    def of(cls, table: Table, apart: Sequence[str] = ()) -> RoiSamples:
+    def of(cls, table: Table, apart: Sequence[str] = ()) -> Self:
         """Trials that share a label are still two where `condition` or a column `apart` differs."""
         frame = table.frame
         if (is_missing := np.isnan(frame["fluorescence"].to_numpy(float))).any():
@@ -91,20 +95,53 @@ class RoiSamples:
             return {}
         return {name: float(self.frame[name].max()) for name in ("x", "y")}
 
-    @cached_property
-    def left_out(self) -> Indices:
-        """The samples that get a pointwise term: all, or an even spread of a long recording."""
-        return spread_over(len(self.value), _MOST_LEFT_OUT)
 
-    @property
-    def left_out_unit(self) -> str:
-        total = len(self.value)
-        return "one sample" + (f" (an even spread of the {total:,})" * (total > _MOST_LEFT_OUT))
+@dataclass(frozen=True)
+class RoiData:
+    """One ROI as a model takes it, with the terms for its trials that it can support."""
 
-    @property
-    def replicates(self) -> int:
-        """How many replicated data sets a fit keeps."""
-        return int(np.clip(40_000 // len(self.value), 1, 20))
+    recording: RoiSamples
+    options: Options
+    stimulus: Indices
+    """Of each sample, numbered from 0."""
+    terms: tuple[str, ...]
+    notes: list[str]
+
+
+def usable_terms(
+    recording: RoiSamples, options: Options, stimuli: int = 1
+) -> tuple[tuple[str, ...], list[str]]:
+    """The terms that these data can tell from the signal, and notes on any that they cannot."""
+    terms, notes = list(TERMS), recording.pooling_notes()
+    if options["noise"] == "plain":
+        return (), notes
+    times = [recording.time[rows] for rows in rows_of_each(recording.trial)]
+    reason = ""
+    if len(times) == 1:
+        reason = "With one trial"
+    elif np.median([len(part) for part in times]) < _FEWEST_IN_TRIAL:
+        reason = f"With under {_FEWEST_IN_TRIAL} samples a trial"
+    elif sum(np.ptp(part) for part in times) < (1 + _LEAST_OVERLAP) * np.ptp(recording.time):
+        reason = "With trials that hardly overlap in time_s"
+    if reason:
+        terms = ["noise_growth"]
+        notes.append(
+            f"{reason}, a trial's gain, offset and slope and the noise's memory cannot be told "
+            "from the signal, and are left out. The band is for the signal as recorded, slow "
+            "noise included, not for the mean over repeats."
+        )
+    elif stimuli > _MOST_UNREPEATED * len(times):
+        terms.remove("gain_sd")
+        notes.append(
+            "With so few repeats of a stimulus, a trial's gain cannot be told from the tuning, and "
+            "is left out."
+        )
+    if len(recording.value) < _FEWEST_FOR_GROWTH:
+        terms.remove("noise_growth")
+        notes.append(
+            f"With under {_FEWEST_FOR_GROWTH} samples, the noise is taken to be of one size."
+        )
+    return tuple(terms), notes
 
 
 def read_with_positions(
@@ -139,9 +176,7 @@ def is_constant(value: Array) -> bool:
 
 def _number_trials(frame: pd.DataFrame, apart: Sequence[str]) -> Indices:
     """By their labels; where time plainly starts again under one label, so does a trial."""
-    labels = [
-        name for name in dict.fromkeys(("roi", "condition", *apart, "trial")) if name in frame
-    ]
+    labels = [n for n in dict.fromkeys(("roi", "condition", *apart, "trial")) if n in frame]
     group = np.zeros(len(frame), np.intp)
     for name in labels:  # numbered in the order in which they first appear
         codes, distinct = frame[name].array.factorize(use_na_sentinel=False)
@@ -155,6 +190,10 @@ def _number_trials(frame: pd.DataFrame, apart: Sequence[str]) -> Indices:
     trial = np.empty_like(group)
     trial[order] = np.append(0, np.cumsum(restarts | ~same))
     return trial
+
+
+def rows_of_each(group: Indices) -> list[Indices]:
+    return np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])
 
 
 def frame_interval(time: Array, trial: Indices | None = None) -> float:

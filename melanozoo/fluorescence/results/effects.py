@@ -1,39 +1,221 @@
-"""What a functional ANOVA's draws of the weights say about its effects and its samples."""
-
-from __future__ import annotations
+"""The posterior of `fluorescence-anova`: its effects, their sizes and where they peak."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import sparse
 
-from melanozoo.fluorescence.effects.posterior import effect_at, input_grid
-from melanozoo.fluorescence.gp.effects import Axis, EffectBasis
-from melanozoo.fluorescence.gp.trials import Trials
-from melanozoo.fluorescence.inference.effects import (
-    Observations,
+from melanozoo.errors import InputError
+from melanozoo.fluorescence.gp.effects import (
+    DEFAULT_SIZE,
+    EffectBasis,
+    EffectRegression,
+    EffectScales,
+    Errors,
     Weights,
-    in_chunks,
-    signals_at_samples,
 )
-from melanozoo.fluorescence.recording.experiment import Experiment
-from melanozoo.fluorescence.trials.terms import Variation
-from melanozoo.model import FittedModel, estimate
-from melanozoo.phrases import in_prose
-from melanozoo.stats.arrays import QUANTILES, Array, Indices, pooled_draws
+from melanozoo.fluorescence.gp.trials import TrialRegression, Variation, named_deviations
+from melanozoo.fluorescence.recording.experiment import Axis, Effect, Observations, input_grid
+from melanozoo.fluorescence.results.posterior import (
+    FittedSignal,
+    InTrials,
+    LogDensities,
+    Mixture,
+    RoiMetadata,
+    RoiPosterior,
+)
+from melanozoo.model import FittedModel
+from melanozoo.stats.arrays import QUANTILES, Array, spread_over
 
-_CURVE_POINTS = 120
-_PEAK_POINTS = 720
-MAP_POINTS = 36
+_COMPONENTS = 40
+_CURVE_POINTS, _PEAK_POINTS, _MAP_POINTS = 120, 720, 36
 _SLICES = 3
-_MOST_QUOTED = 3
 _DRAWS_FOR_BANDS = 400
 _ENTRIES_AT_ONCE = 20_000_000
 
 
-def effect_sizes(basis: EffectBasis, weights: Array) -> Array:
+@dataclass(frozen=True)
+class EffectMetadata(RoiMetadata):
+    axes: list[Axis]
+    effects: list[Effect]
+    basis_size: int
+    variance_lost: float
+    edge_error: float
+    slope: float = 0.0
+    """What a point estimate leaves of the log posterior's."""
+
+
+@dataclass(frozen=True)
+class FittedEffects(FittedSignal):
+    data: Observations
+    effects: Sequence[Effect]
+    size: int
+
+    @classmethod
+    def of(cls, fit: FittedModel) -> Self:
+        about, inputs = EffectMetadata.of(fit), fit.group("constant_data")["input"].to_numpy()
+        data = Observations(
+            about.axes, inputs, fit.group("observed_data")["fluorescence"].to_numpy()
+        )
+        return cls._of(fit, data, about.effects, fit.options["basis_size"] or DEFAULT_SIZE)
+
+    @cached_property
+    def scales(self) -> list[EffectScales]:
+        return self.distinct(EffectScales)
+
+    def quantile(self, level: float) -> EffectScales:
+        logs = np.quantile([scales.log() for scales in self.scales], level, axis=0)
+        return EffectScales.from_log(logs, len(self.effects))
+
+    def typical_weights(self, inputs: Array) -> Weights:
+        """At the median of each hyperparameter and term."""
+        middle = np.median([[*v.sds, v.correlation, v.growth] for v in self.variations], axis=0)
+        variation, scales = Variation(middle[:3], middle[3], middle[4]), self.quantile(0.5)
+        return Weights(self._regression(self._basis(inputs), variation, scales.noise_sd), scales)
+
+    def _regression(
+        self, basis: EffectBasis, variation: Variation, noise_sd: float
+    ) -> EffectRegression:
+        errors = Errors(self.trials, variation, noise_sd) if self.trials.terms else None
+        regression = EffectRegression(self.data, basis, errors)
+        return regression.without_data() if self.prior_only else regression
+
+    def _basis(self, inputs: Array) -> EffectBasis:
+        """One that serves the draws, and reaches `inputs` too."""
+        beyond = np.zeros(len(self.data.axes))
+        for c, axis in enumerate(self.data.axes):
+            if not axis.circular:
+                beyond[c] = max(0, axis.low - inputs[:, c].min(), inputs[:, c].max() - axis.high)
+            if beyond[c] > axis.high - axis.low:
+                raise InputError(
+                    f"{axis.name} was recorded from {axis.low:g} to {axis.high:g}, and the fit "
+                    f"says nothing of values {beyond[c]:g} beyond that.",
+                    "Stay within one such range of what was recorded, or check the unit.",
+                )
+        low, middle, high = (self.quantile(level) for level in (0.01, 0.5, 0.99))
+        high = high._replace(column_lengthscale=1.2 * high.column_lengthscale)
+        return EffectBasis.serving(self.data, self.effects, [low, middle, high], self.size, beyond)
+
+    def at(self, inputs: Array) -> Mixture:
+        chosen, basis = spread_over(len(self.scales), _COMPONENTS), self._basis(inputs)
+        components: list[Weights] = []
+        for draw in chosen:
+            if self.trials.terms or not components:
+                regression = self._regression(
+                    basis, self.variations[draw], self.scales[draw].noise_sd
+                )
+            components.append(Weights(regression, self.scales[draw]))
+        distinct, cell = np.unique(inputs, axis=0, return_inverse=True)
+        mean, variance = np.empty((2, len(chosen), len(distinct)))
+        for rows, design in basis.in_chunks(distinct):
+            for k, weights in enumerate(components):
+                mean[k, rows] = self.data.value.mean() + design @ weights.mean
+                variance[k, rows] = ((design @ weights.spread) ** 2).sum(axis=1)
+        time, cell = self.trials.middle + self.data.centred_time(inputs), cell.ravel()
+        return self.mixture(time, mean[:, cell], variance[:, cell], chosen, _COMPONENTS)
+
+
+class EffectPosterior(RoiPosterior):
+    def derive(self, rng: np.random.Generator) -> tuple[list[LogDensities], InTrials]:
+        values, found = self.values, self.mode.search.weights
+        self._regression: EffectRegression = found.regression
+        self._data, self._basis = found.regression.data, found.regression.basis
+        if self.is_point_estimate:
+            values["weight"] = found.draws(len(values["noise_sd"]), rng)
+        signal = FittedSignal(self.trials, values, self.is_point_estimate, self.run.prior_only)
+        self._response = values["weight"]
+        if self.trials.differ:
+            signal = self._with_drawn_deviations(signal, rng) if self.is_point_estimate else signal
+            self._response = self._response + self._common_part(signal.variations, rng)
+        values["baseline"] = self._data.value.mean() + self._response[:, 0]
+        values["effect_size"] = _effect_sizes(self._basis, self._response)
+        logs = np.log(values["column_lengthscale"])
+        values["lengthscale"] = np.exp([logs[:, e].mean(axis=1) for e in self._basis.effects]).T
+        return list(self._log_densities(signal)), self._in_trials(signal, rng)
+
+    def _signals(self) -> Iterator[Array]:
+        """Each draw at the samples, with a few in memory at once."""
+        weights = self.values["weight"]
+        for some in np.array_split(
+            weights, 1 + len(weights) * len(self._data.value) // _ENTRIES_AT_ONCE
+        ):
+            yield from self._regression.signals(some)
+
+    def _with_drawn_deviations(
+        self, signal: FittedSignal, rng: np.random.Generator
+    ) -> FittedSignal:
+        """Those of a point estimate would not follow each draw of the signal."""
+        noise = self.trials.noise(self.mode.variation, self.values["noise_sd"][0])
+        regression, pairs = (
+            TrialRegression(self.trials, noise),
+            zip(signal.variations, self._signals(), strict=True),
+        )
+        drawn = np.array(
+            [regression.drawn(each.sds, at_samples, rng) for each, at_samples in pairs]
+        )
+        return replace(signal, values=self.values | named_deviations(drawn))
+
+    def _common_part(self, variations: Sequence[Variation], rng: np.random.Generator) -> Array:
+        """For each draw, weights for how far the mean of all trials may be from that of these.
+
+        It is what the fit would make of one more gain for each stimulus, and one offset and slope.
+        """
+        trials, stimuli = self.trials, self.trials.stimulus.max() + 1
+        plain = Weights(EffectRegression(self._data, self._basis), self.mode.search.scales)
+        columns = np.column_stack(np.broadcast_arrays(trials.stimulus, stimuli, stimuli + 1))
+        scores = plain.regression.project(self._data.in_columns(trials.sample_shapes, columns)).T
+        each = scores @ plain.spread @ plain.spread.T / plain.scales.noise_sd**2
+        sds = trials.common_sds(np.array([variation.sds for variation in variations]))
+        return rng.normal(0, sds.repeat([stimuli, 1, 1], axis=1)) @ each
+
+    def _log_densities(self, signal: FittedSignal) -> Iterator[LogDensities]:
+        for draw, at_samples in enumerate(self._signals()):
+            trials, variation = self.trials, signal.variations[draw]
+            noise = trials.noise(variation, self.values["noise_sd"][draw])
+            white = noise.whiten(trials.value - at_samples - trials.shift(variation))
+            total = -0.5 * (white @ white + noise.log_determinant)
+            yield signal.pointwise_terms(draw, at_samples, noise), total
+
+    def _in_trials(self, signal: FittedSignal, rng: np.random.Generator) -> InTrials:
+        """With the sd of the mean response at each sample."""
+        (distinct, cell), weights = self._data.cells, self.values["weight"]
+        chosen = rng.permutation(len(weights))[:_DRAWS_FOR_BANDS]
+        parts = (self._response[chosen] @ part.T for _, part in self._basis.in_chunks(distinct))
+        sd = np.hstack([part.std(axis=0) for part in parts])[cell] * self.trials.stretch()
+        chosen = chosen[: self.replicate_count]
+        signals = self._regression.signals(np.vstack([weights.mean(axis=0), weights[chosen]]))
+        fitted, replicates = signal.in_trials(signals[0], signals[1:], chosen, rng)
+        return fitted | {"sd": sd}, replicates
+
+    def coords(self) -> dict[str, Any]:
+        effects = [self._data.name(effect) for effect in self._basis.effects]
+        return super().coords() | {"effect": effects, "column": [a.name for a in self._data.axes]}
+
+    def curve(self) -> dict[str, xr.Dataset]:
+        groups = self.groups({"input": (("sample", "column"), self._data.inputs)})
+        return groups | {"effects": _describe_effects(self._data.axes, self._basis, self._response)}
+
+    def metadata(self) -> EffectMetadata:
+        basis, some = self._basis, [self.values[name][::10] for name in EffectScales._fields]
+        lost = [
+            basis.share_lost(ls) @ (sd / noise) ** 2 for sd, ls, noise in zip(*some, strict=True)
+        ]
+        return EffectMetadata(
+            **vars(super().metadata()),
+            axes=list(self._data.axes),
+            effects=list(basis.effects),
+            basis_size=basis.size,
+            variance_lost=np.mean(lost),
+            edge_error=np.mean([basis.edge_error(lengthscale) for lengthscale in some[1]]),
+            slope=self.mode.search.steepest_slope() if self.is_point_estimate else 0.0,
+        )
+
+
+def _effect_sizes(basis: EffectBasis, weights: Array) -> Array:
     """Each effect's root mean square over the ranges of its columns, for each draw."""
     products = []
     for column in basis.columns:
@@ -49,75 +231,22 @@ def effect_sizes(basis: EffectBasis, weights: Array) -> Array:
     return np.column_stack(sizes)
 
 
-def common_part(
-    plain: Weights, trials: Trials, variations: Sequence[Variation], rng: np.random.Generator
-) -> Array:
-    """For each draw, weights for how far the mean of all trials may be from that of these.
-
-    It is what the fit would make of one more gain for each stimulus, and one offset and slope.
-    """
-    data, basis = plain.regression.data, plain.regression.basis
-    (distinct, cell), stimuli = data.cells, trials.stimulus.max() + 1
-    shapes = trials.sample_shapes
-    columns = np.column_stack([trials.stimulus, np.full((len(cell), 2), [stimuli, stimuli + 1])])
-    totals = sparse.csr_array((shapes.ravel(), (cell.repeat(3), columns.ravel())))
-    scores = np.sum([totals[rows].T @ part for rows, part in in_chunks(basis, distinct)], axis=0)
-    each = scores @ plain.spread @ plain.spread.T / plain.scales.noise_sd**2
-    sds = trials.common_sds(np.array([variation.sds for variation in variations]))
-    return rng.normal(0, sds.repeat([stimuli, 1, 1], axis=1)) @ each
+def _effect_at(basis: EffectBasis, effect: int, inputs: Array, weights: Array) -> Array:
+    """One effect alone, for each row of `weights`."""
+    own = np.append(False, basis.effect_of == effect)
+    return weights[:, own] @ basis.at(inputs)[:, own].T
 
 
-def describe_samples(
-    experiment: Experiment,
-    basis: EffectBasis,
-    weights: Array,
-    response: Array,
-    trials: Trials,
-    noise_sd: Array,
-    variations: Sequence[Variation],
-    rng: np.random.Generator,
-) -> dict[str, xr.Dataset]:
-    """The signal at each sample, the sd of the mean `response` there, and replicated data."""
-    data = experiment.observations
-    distinct, cell = data.cells
-    chosen = rng.permutation(len(weights))[:_DRAWS_FOR_BANDS]
-    sd = np.hstack(
-        [(response[chosen] @ part.T).std(axis=0) for _, part in in_chunks(basis, distinct)]
-    )
-    chosen = chosen[: experiment.recording.replicates]
-    signals = signals_at_samples(data, basis, np.vstack([weights.mean(axis=0), weights[chosen]]))
-    groups = trials.sample_groups(
-        signals[0], signals[1:], list(noise_sd[chosen]), [variations[i] for i in chosen], rng
-    )
-    return groups | {"fitted": groups["fitted"].assign(sd=("sample", sd[cell] * trials.stretch()))}
-
-
-def each_signal(data: Observations, basis: EffectBasis, weights: Array) -> Iterator[Array]:
-    """At the samples, with a few draws in memory at once."""
-    for some in np.array_split(weights, 1 + len(weights) * len(data.value) // _ENTRIES_AT_ONCE):
-        yield from signals_at_samples(data, basis, some)
-
-
-def log_likelihoods(
-    trials: Trials, signal: Array, noise_sd: float, variation: Variation, left_out: Indices
-) -> tuple[Array, float]:
-    """Of each sample given the others, and of them all."""
-    noise = trials.noise(variation, noise_sd)
-    white = noise.whiten(trials.value - signal - trials.shift(variation))
-    total = -0.5 * (white @ white + noise.log_determinant)
-    return trials.pointwise_terms(signal, variation, noise, noise_sd, left_out), total
-
-
-def describe_effects(experiment: Experiment, basis: EffectBasis, weights: Array) -> xr.Dataset:
+def _describe_effects(axes: Sequence[Axis], basis: EffectBasis, weights: Array) -> xr.Dataset:
     """Main effects as curves, with where they peak; interactions as maps of their mean."""
-    axes, found = experiment.observations.axes, xr.Dataset()
+    found = xr.Dataset()
     mains = {n: effect[0] for n, effect in enumerate(basis.effects) if len(effect) == 1}
     if mains:
         curves, peaks = [], []
         for number, c in mains.items():
-            draws = effect_at(basis, number, input_grid(axes, [c], _CURVE_POINTS), weights)
+            draws = _effect_at(basis, number, input_grid(axes, [c], _CURVE_POINTS), weights)
             curves.append([draws.mean(axis=0), *np.quantile(draws, list(QUANTILES.values()), 0)])
-            draws = effect_at(basis, number, input_grid(axes, [c], _PEAK_POINTS), weights)
+            draws = _effect_at(basis, number, input_grid(axes, [c], _PEAK_POINTS), weights)
             peaks.append(_peak(axes[c], draws))
         found["main"] = (("main_column", "statistic", "step"), curves)
         found["peak"] = (("main_column", "quantile"), peaks)
@@ -131,11 +260,11 @@ def describe_effects(experiment: Experiment, basis: EffectBasis, weights: Array)
     for number, effect in enumerate(basis.effects):
         if len(effect) < 2:
             continue
-        inputs = input_grid(axes, effect[:2], MAP_POINTS)
+        inputs = input_grid(axes, effect[:2], _MAP_POINTS)
         for share in (np.arange(_SLICES) + 0.5) / _SLICES if len(effect) > 2 else [0.0]:
             for c in effect[2:]:
                 inputs[:, c] = axes[c].low + share * (axes[c].high - axes[c].low)
-            mean = effect_at(basis, number, inputs, weights.mean(axis=0, keepdims=True))[0]
+            mean = _effect_at(basis, number, inputs, weights.mean(axis=0, keepdims=True))[0]
             maps.append([inputs[:, effect[0]], inputs[:, effect[1]], mean])
             at = "".join(f"\nat {axes[c].name} {inputs[0, c]:.3g}" for c in effect[2:])
             panels.append(f"{axes[effect[1]].name} (up) by {axes[effect[0]].name}{at}")
@@ -158,40 +287,23 @@ def _peak(axis: Axis, draws: Array) -> Array:
 def peaks_of(fit: FittedModel) -> dict[str, Array | None]:
     """For each stimulus column, quantiles of where its effect is highest; None if anywhere."""
     effects, found = fit.group("effects"), {}
-    for axis in (Axis(**axis) for axis in fit.metadata["axes"]):
+    for axis in EffectMetadata.of(fit).axes:
         if axis.name != "time_s" and "peak" in effects and axis.name in effects["main_column"]:
             peak = effects["peak"].sel(main_column=axis.name).to_numpy()
             found[axis.name] = peak if np.ptp(peak) < (axis.high - axis.low) / 3 else None
     return found
 
 
-def effect_findings(fit: FittedModel) -> list[str]:
-    sizes = fit.posterior["effect_size"]
-    order = np.argsort(-pooled_draws(sizes).mean(axis=0))[:_MOST_QUOTED]
-    parts = [f"{estimate(sizes[..., i])} for {sizes['effect'].item(i)}" for i in order]
-    which = "largest " * (len(order) < sizes.sizes["effect"])
-    sentences = [f"The {which}effects had root mean square sizes of {in_prose(parts)}."]
-    peaks = peaks_of(fit)
-    clear = [f"a {name} of {estimate(at, '')}" for name, at in peaks.items() if at is not None]
-    if clear:
-        sentences.append(f"The response was largest at {in_prose(clear)}.")
-    if unclear := [name for name, at in peaks.items() if at is None]:
-        sentences.append(f"The response had no single clear peak in {in_prose(unclear)}.")
-    return sentences
-
-
 def effect_tables(fit: FittedModel) -> dict[str, pd.DataFrame]:
     effects = fit.group("effects")
     if "main" not in effects:
         return {}
-    scales = {axis["name"]: axis["scale"] for axis in fit.metadata["axes"]}
+    scales = {axis.name: axis.scale for axis in EffectMetadata.of(fit).axes}
     peaks = effects["peak"].to_pandas().add_prefix("peak_").rename_axis(columns=None)
     lengthscale = fit.posterior["column_lengthscale"].median(("chain", "draw")).to_pandas()
     peaks["lengthscale"] = lengthscale * pd.Series(scales)
     curves = effects["main"].to_dataset("statistic").to_dataframe().reset_index()
-    return {
-        "peaks": peaks.rename_axis("column").reset_index(),
-        "main_effects": curves.rename(columns={"main_column": "column"})[
-            ["column", "value", "mean", "q2.5", "median", "q97.5"]
-        ],
-    }
+    curves = curves.rename(columns={"main_column": "column"})[
+        ["column", "value", "mean", *QUANTILES]
+    ]
+    return {"peaks": peaks.rename_axis("column").reset_index(), "main_effects": curves}

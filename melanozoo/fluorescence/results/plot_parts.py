@@ -1,24 +1,31 @@
-"""Pieces that the family's plots share."""
-
-from __future__ import annotations
+"""Pieces that the plots of the fits and of the analyses share."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import plotnine as p9
+from scipy.interpolate import CubicSpline
 
-from melanozoo.fluorescence.gp.trials import Trials
-from melanozoo.model import FittedModel, Plot
 from melanozoo.report import theme
-from melanozoo.stats.arrays import Z_95, spread_over
+from melanozoo.stats.arrays import Z_95, Array, Indices, spread_over
 
 _MOST_POINTS = 6000
 MOST_PANELS = 12
+PALE = "#C9CCD1"  # for ROIs that were left out, or have no value
 
 
 def some_rows(frame: pd.DataFrame, most: int = _MOST_POINTS) -> pd.DataFrame:
     return frame.iloc[spread_over(len(frame), most)]
+
+
+def in_order(labels: Any) -> pd.Categorical:
+    """So that panels and legends keep the order in which the labels first appear."""
+    return pd.Categorical(labels, list(dict.fromkeys(labels)))
+
+
+def normal_band(mean: Array, sd: Array | float, prefix: str = "") -> dict[str, Array]:
+    return {"mean": mean, f"{prefix}q2.5": mean - Z_95 * sd, f"{prefix}q97.5": mean + Z_95 * sd}
 
 
 def axes(unit: str, x: str = "Time (s)") -> p9.labs:
@@ -51,14 +58,9 @@ def by_stimulus(table: pd.DataFrame, stimuli: list[str]) -> pd.DataFrame:
     if not stimuli:
         return table.assign(stimulus="All trials")
     shown = some_rows(table[stimuli].drop_duplicates().sort_values(stimuli), MOST_PANELS)
-    labels = [
-        "\n".join(
-            f"{theme.plain(name, 20)} {value:.4g}" for name, value in zip(stimuli, row, strict=True)
-        )
-        for row in shown.to_numpy()
-    ]
-    shown = shown.assign(stimulus=pd.Categorical(labels, list(dict.fromkeys(labels))))
-    return table.merge(shown, on=stimuli)
+    lines = [[f"{theme.plain(name, 20)} {x:.4g}" for x in shown[name]] for name in stimuli]
+    labels = in_order(list(map("\n".join, zip(*lines, strict=True))))
+    return table.merge(shown.assign(stimulus=labels), on=stimuli)
 
 
 def panels(table: pd.DataFrame, x: str, label: str, unit: str) -> p9.ggplot:
@@ -72,54 +74,54 @@ def panels(table: pd.DataFrame, x: str, label: str, unit: str) -> p9.ggplot:
     )
 
 
-def prediction_plot(fit: FittedModel, prediction: pd.DataFrame, names: list[str]) -> p9.ggplot:
-    """Along the column with the most values, in a panel for each value of the others."""
-    along = max(names, key=lambda name: prediction[name].nunique())
-    table = by_stimulus(
-        prediction.assign(along=prediction[along]), [n for n in names if n != along]
-    )
-    figure = panels(
-        some_rows(table),
-        "along",
-        "Time (s)" if along == "time_s" else theme.plain(along),
-        fit.unit("fluorescence"),
-    )
-    if table.groupby("stimulus", observed=True).size().min() < 3:
-        return figure + p9.geom_pointrange(p9.aes(y="mean", ymin="q2.5", ymax="q97.5"))
-    return figure + theme.band(0.3) + p9.geom_line(p9.aes(y="mean"), colour=theme.FIT)
+def colour_bar() -> p9.guide_colorbar:
+    """In a browser, the default shading of an SVG bar is brighter than the colours it is for."""
+    return p9.guide_colorbar(display="rectangles", nbin=60)
 
 
-def residual_plot(fit: FittedModel) -> p9.ggplot | None:
-    if fit.prior_only:
+def field_map(rois: pd.DataFrame, *layers: Any, **looks: str) -> p9.ggplot | None:
+    """A point at each ROI's x and y, with y running down as in an image. None without places."""
+    if "x" not in rois or (rois := rois.dropna(subset=["x", "y"])).empty:
         return None
-    trials, fitted = Trials.of(fit), fit.group("fitted")
-    mean, unit = fitted["mean"].to_numpy(), fit.unit("fluorescence")
-    residual = trials.value - fitted.get("in_trial", fitted["mean"]).to_numpy()
-    reach = Z_95 * np.asarray(fitted.get("noise_sd", fit.posterior["noise_sd"].median()))
-    samples = pd.DataFrame({"residual": residual, "reach": reach, "aside": trials.artefact})
-    against = {"Time (s)": trials.time, "Fitted signal": mean}
-    views = [samples.assign(x=x, against=name) for name, x in against.items()]
-    table = pd.concat(some_rows(view[~trials.artefact], 3000) for view in views)
-    aside = pd.concat(view[trials.artefact] for view in views)
+    size = float(np.clip(45 / np.sqrt(len(rois)), 1.5, 5))
     return (
-        p9.ggplot(table, p9.aes("x"))
-        + p9.geom_ribbon(p9.aes(ymin="-reach", ymax="reach"), fill=theme.FIT, alpha=0.2)
-        + p9.geom_point(p9.aes(y="residual"), size=0.7, stroke=0, alpha=0.5, colour=theme.DATA)
-        + (
-            p9.geom_point(p9.aes(y="residual"), aside, shape="x", colour=theme.BLUE)
-            if len(aside)
-            else None
-        )
-        + p9.facet_wrap("against", scales="free_x")
-        + p9.labs(x="", y=theme.with_unit("Sample less its trial's fit", unit))
-        + theme.theme(3.0)
+        p9.ggplot(rois, p9.aes("x", "y", **looks))
+        + p9.geom_point(size=size, stroke=0)
+        + list(layers)
+        + p9.scale_y_reverse()
+        + p9.coord_fixed()
+        + theme.theme(5.5, 7)
+        + p9.theme(legend_position="right")
     )
 
 
-RESIDUALS = Plot(
-    "residuals",
-    "Residuals",
-    "About 95% should lie within the band, which is the fitted noise. Any blue crosses are "
-    "samples far from the other trials, which did not count towards the fit.",
-    residual_plot,
-)
+def interpolated_trials(time: Array, trial: Indices, value: Array, grid: Array) -> Array:
+    """The classical pipeline, kept as a baseline: each trial's frame averages, by a cubic spline.
+
+    One row a trial; beyond its own ends it keeps its end values.
+    """
+    order = np.lexsort((time, trial))
+    rows = []
+    for members in np.split(order, np.flatnonzero(np.diff(trial[order])) + 1):
+        frame = _frames(time[members])
+        count = np.bincount(frame)
+        x, y = (np.bincount(frame, column[members]) / count for column in (time, value))
+        rows.append(
+            CubicSpline(x, y)(grid.clip(x[0], x[-1])) if len(x) > 1 else y.repeat(len(grid))
+        )
+    return np.array(rows)
+
+
+def classical_band(time: Array, trial: Indices, value: Array, grid: Array) -> pd.DataFrame:
+    """The mean over trials, with 1.96 standard errors."""
+    trials = interpolated_trials(time, trial, value, grid)
+    error = trials.std(axis=0, ddof=1) / np.sqrt(len(trials)) if len(trials) > 1 else 0.0
+    return pd.DataFrame({"time_s": grid} | normal_band(trials.mean(axis=0), error))
+
+
+def _frames(time: Array) -> Indices:
+    """Scan lines that cross an ROI in quick succession belong to one frame."""
+    steps = np.diff(time)
+    if not len(steps):
+        return np.zeros(1, np.intp)
+    return np.append(0, np.cumsum(steps > 0.2 * np.quantile(steps, 0.9)))

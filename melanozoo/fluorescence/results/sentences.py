@@ -1,47 +1,87 @@
-"""What a fit says of its trials: in its notes, findings, methods and table."""
-
-from __future__ import annotations
+"""A fit's findings and methods, in words."""
 
 import numpy as np
-import pandas as pd
 
-from melanozoo.fluorescence.gp.trials import Trials
-from melanozoo.fluorescence.trials.terms import DEVIATIONS
+from melanozoo.fluorescence.recording.stimuli import is_warped
+from melanozoo.fluorescence.results.effects import EffectMetadata, peaks_of
+from melanozoo.fluorescence.results.latent import LatentMetadata
+from melanozoo.fluorescence.results.posterior import trials_of
 from melanozoo.model import FittedModel, estimate
 from melanozoo.phrases import counted, in_prose
-from melanozoo.stats.arrays import pooled_draws
+from melanozoo.stats.arrays import QUANTILES, pooled_draws
+
+_MOST_QUOTED = 3
+_KERNELS = {
+    "bumps": "Gaussian basis functions, 1.75 to a lengthscale",
+    "inducing": "Titsias's (2009) bound with evenly spaced inducing inputs",
+    "sinusoids": "{:,} Fourier basis functions",
+}
 
 
-def trial_notes(trials: Trials) -> list[str]:
-    notes = []
-    if trials.fixed_growth != 1:
-        notes.append(
-            f"The noise is {trials.fixed_growth:.3g} times as large where the signal is highest "
-            "as where it is lowest. Here, weighting by that would write the peaks off as noise. So "
-            "the samples count alike, noise_growth is fixed at that value, and the bands are "
-            "scaled to the noise afterwards."
-        )
-    if (aside := trials.artefact).any():
-        notes.append(
-            f"{counted(int(aside.sum()), 'sample')} far from the other trials did not count "
-            f"towards the fit: {in_prose(_stretches_aside(trials), most=4)}. The tissue may have "
-            "moved; if they are the cell's own rare events, the mean response lacks them. The "
-            "residual plot marks them, and --set noise=plain keeps them."
-        )
-    return notes
-
-
-def _stretches_aside(trials: Trials) -> list[str]:
-    order = np.lexsort((trials.time, trials.trial))
-    trial, time, aside = trials.trial[order], trials.time[order], trials.artefact[order]
-    run = np.append(0, np.cumsum(np.diff(aside) | (np.diff(trial) != 0)))
+def latent_findings(fit: FittedModel) -> list[str]:
+    posterior, signal = fit.posterior, fit.group("signal")
+    mean, time = signal["mean"].to_numpy(), signal["time"].to_numpy()
+    band = np.array([signal[name].to_numpy() for name in QUANTILES])
+    unit = posterior["noise_sd"].attrs["unit"]
+    peak, middle = mean.argmax(), np.argsort(mean)[len(mean) // 2]
+    trials = counted(int(fit.group("observed_data")["trial"].to_numpy().max()) + 1, "trial")
+    if band[0].max() < band[2].min():
+        return [
+            f"The mean over {trials} stayed near {estimate(band[:, middle], unit)}: a flat line "
+            "fits within its band. melanozoo test-response can find a weaker response.",
+            _trial_finding(fit),
+        ]
+    warped = " of warped time" * is_warped(fit.options)
     return [
-        f"trial {number + 1} from {times.min():.4g} to {times.max():.4g} s"
-        for (number, _), times in pd.Series(time[aside]).groupby([trial[aside], run[aside]])
+        f"The mean response over {trials} was highest at {time[peak]:.3g} s, where it was "
+        f"{estimate(band[:, peak], unit)}; its median over the trial was {mean[middle]:.2g}.",
+        f"It changed on a time scale of {estimate(posterior['lengthscale_s'])}{warped}.",
+        _trial_finding(fit),
     ]
 
 
-def trial_finding(fit: FittedModel) -> str:
+def latent_methods(fit: FittedModel) -> str:
+    about, given = LatentMetadata.of(fit), "each draw" if fit.is_mcmc else "a point estimate"
+    warped = " on time warped by the stimulus's local autocorrelation" * is_warped(fit.options)
+    return (
+        "The fluorescence was modelled as a latent signal common to all trials. "
+        f"{_trial_methods(fit)} The signal had a Gaussian process prior with a constant mean of "
+        f"{about.baseline:.4g} and a squared exponential kernel{warped}, approximated by "
+        f"{_KERNELS[about.kernel].format(about.basis_size)}. The signal was drawn exactly, given "
+        f"{given} of the hyperparameters."
+    )
+
+
+def effect_findings(fit: FittedModel) -> list[str]:
+    sizes = fit.posterior["effect_size"]
+    order = np.argsort(-pooled_draws(sizes).mean(axis=0))[:_MOST_QUOTED]
+    parts = [f"{estimate(sizes[..., i])} for {sizes['effect'].item(i)}" for i in order]
+    which = "largest " * (len(order) < sizes.sizes["effect"])
+    sentences = [f"The {which}effects had root mean square sizes of {in_prose(parts)}."]
+    peaks = peaks_of(fit)
+    clear = [f"a {name} of {estimate(at, '')}" for name, at in peaks.items() if at is not None]
+    if clear:
+        sentences.append(f"The response was largest at {in_prose(clear)}.")
+    if unclear := [name for name, at in peaks.items() if at is None]:
+        sentences.append(f"The response had no single clear peak in {in_prose(unclear)}.")
+    return [*sentences, _trial_finding(fit)]
+
+
+def effect_methods(fit: FittedModel) -> str:
+    about, effects = EffectMetadata.of(fit), ", ".join(fit.posterior["effect"].to_numpy())
+    circular = ", ".join(axis.name for axis in about.axes if axis.circular)
+    wrapped = f" and wrapped round the circle for {circular}" if circular else ""
+    fixed = "" if fit.is_mcmc else " The log hyperparameters were fixed at their mode."
+    return (
+        "The fluorescence was modelled as a baseline and one Gaussian process for each of these "
+        f"effects: {effects}. Each column had a squared exponential kernel, centred over the "
+        f"column's range{wrapped}; the kernel of an interaction was the product of its columns' "
+        f"kernels. They were approximated by {about.basis_size} sinusoidal basis functions. "
+        f"{_trial_methods(fit)}{fixed}"
+    )
+
+
+def _trial_finding(fit: FittedModel) -> str:
     posterior = fit.posterior
     noise = f"noise of a sample had an sd of {estimate(posterior['noise_sd'])}"
     if "offset_sd" not in posterior:
@@ -52,15 +92,14 @@ def trial_finding(fit: FittedModel) -> str:
     return f"The gain varied from trial to trial by {gain}, and the {noise}."
 
 
-def trial_methods(fit: FittedModel) -> str:
-    trials = Trials.of(fit)
+def _trial_methods(fit: FittedModel) -> str:
+    trials = trials_of(fit)
     text = "The noise was independent and Gaussian"
     if trials.differ:
         text = (
             f"Each trial had its own {'gain, ' * ('gain_sd' in trials.terms)}offset and linear "
-            "drift, drawn from normal distributions "
-            "whose sds were estimated, and intervals are for the mean over trials. The noise was "
-            "Gaussian and first-order autoregressive"
+            "drift, drawn from normal distributions whose sds were estimated, and intervals are "
+            "for the mean over trials. The noise was Gaussian and first-order autoregressive"
         )
     if "noise_growth" in trials.terms:
         text += ", with an sd that was linear in a first estimate of the signal"
@@ -69,13 +108,3 @@ def trial_methods(fit: FittedModel) -> str:
     if aside := int(trials.artefact.sum()):
         text += f". Outlying stretches of single trials were left out ({counted(aside, 'sample')})"
     return f"{text}."
-
-
-def trial_table(fit: FittedModel) -> dict[str, pd.DataFrame]:
-    """Trials are numbered from 1, in the order of the file."""
-    posterior = fit.posterior
-    if "trial_gain" not in posterior:
-        return {}
-    means = {n.removeprefix("trial_"): pooled_draws(posterior[n]).mean(axis=0) for n in DEVIATIONS}
-    numbers = np.arange(posterior.sizes["trial"]) + 1
-    return {"trials": pd.DataFrame({"trial": numbers} | means)}

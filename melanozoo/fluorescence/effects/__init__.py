@@ -1,1 +1,0 @@
-"""The effects of `fluorescence-anova`: their basis, mode, sampling and posterior."""

@@ -1,1 +1,0 @@
-"""The signal over time of `fluorescence-gp`: its mode, its sampling and its posterior."""

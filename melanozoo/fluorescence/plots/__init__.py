@@ -1,1 +1,0 @@
-"""Pictures of the fits and of the analyses."""
