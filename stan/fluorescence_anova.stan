@@ -45,21 +45,10 @@ data {
   int<lower=1> n_effects;
   int<lower=1> n_columns;
 
-  // The samples go trial by trial, in order of time. See fluorescence_trials.stan and ar1.stan.
-  int<lower=0, upper=1> trials_differ;
-  int<lower=1> n_trials;
-  array[n_samples] int<lower=1, upper=n_trials> trial;
+  #include rig/fluorescence_data.stan
   // Gains add up to zero among the repeats of each stimulus, or they would stand in for the tuning.
   int<lower=0> n_gains;
   matrix[n_trials, n_gains] gain_contrasts;
-  vector[n_samples] first_fit;  // of latent; what a gain multiplies
-  real rest;                    // the level that a gain leaves as it is
-  int<lower=0, upper=1> noise_remembers;
-  int<lower=1> n_lags;
-  vector<lower=1>[n_lags] lags;  // in frames
-  array[n_samples] int<lower=1, upper=n_lags> lag_of;
-  int<lower=0, upper=1> noise_grows;
-  vector<lower=0, upper=1>[n_samples] level;
 
   int<lower=1> n_sinusoids;
   array[n_sinusoids] int<lower=1, upper=n_columns> sinusoid_column;
@@ -91,11 +80,6 @@ data {
   matrix[n_effects, 4] prior_effect_sd;
   matrix[n_columns, 4] prior_lengthscale;
   vector[4] prior_noise_sd;
-  vector[4] prior_gain_sd;
-  vector[4] prior_offset_sd;
-  vector[4] prior_slope_sd;
-  vector[4] prior_noise_correlation;
-  vector[4] prior_noise_growth;
   int<lower=0, upper=1> prior_only;
   int<lower=0, upper=1> generate;  // the generated quantities, which are large
 }
@@ -108,19 +92,16 @@ parameters {
   vector<lower=0>[n_effects] effect_sd;
   vector<lower=0>[n_columns] column_lengthscale;  // in sds of the column
   real<lower=0> noise_sd;
-  array[gains_differ] real<lower=0> gain_sd;
-  array[trials_differ] real<lower=0> offset_sd;
-  array[trials_differ] real<lower=0> slope_sd;
-  array[noise_remembers] real<lower=0, upper=1> noise_correlation;
-  array[noise_grows] real<lower=0> noise_growth;
+  #include rig/fluorescence_parameters.stan
   vector[n_whitened] whitened;
 }
 transformed parameters {
   // The first weight is the baseline, less its prior mean.
   vector[n_whitened] prior_sd = append_row(
     append_row(baseline_sd,
-               effect_sd[effect] .* product_sd(column_lengthscale, squared_frequency, involves, sinusoid_column,
-                                               sinusoid_squared_frequency, sinusoid_variance)),
+               effect_sd[effect] .* product_sd(column_lengthscale, squared_frequency, involves,
+                                               sinusoid_column, sinusoid_squared_frequency,
+                                               sinusoid_variance)),
     deviation_sds(gain_sd, offset_sd, slope_sd, n_gains, n_free));
   vector[n_whitened + 1] unwhitened
     = unwhiten(whitened, prior_sd, leading_information, trailing_information, projection, 1);
@@ -142,13 +123,7 @@ model {
   effect_sd ~ priors(prior_effect_sd);
   column_lengthscale ~ priors(prior_lengthscale);
   noise_sd ~ prior(prior_noise_sd);
-  if (gains_differ) gain_sd[1] ~ prior(prior_gain_sd);
-  if (trials_differ) {
-    offset_sd[1] ~ prior(prior_offset_sd);
-    slope_sd[1] ~ prior(prior_slope_sd);
-  }
-  if (noise_remembers) noise_correlation[1] ~ prior(prior_noise_correlation);
-  if (noise_grows) noise_growth[1] ~ prior(prior_noise_growth);
+  #include rig/fluorescence_priors.stan
   target += std_normal_lpdf(standard) + unwhitened[n_whitened + 1];  // with the log Jacobian
 
   if (!prior_only) {

@@ -24,18 +24,7 @@ data {
   vector[n_times] centred_time_s;  // from the middle of the trial
   real baseline;
 
-  // The samples go trial by trial, in order of time. See fluorescence_trials.stan and ar1.stan.
-  int<lower=0, upper=1> trials_differ;
-  int<lower=1> n_trials;
-  array[n_samples] int<lower=1, upper=n_trials> trial;
-  vector[n_samples] first_fit;  // of latent; what a gain multiplies
-  real rest;                    // the level that a gain leaves as it is
-  int<lower=0, upper=1> noise_remembers;
-  int<lower=1> n_lags;
-  vector<lower=1>[n_lags] lags;  // in frames
-  array[n_samples] int<lower=1, upper=n_lags> lag_of;
-  int<lower=0, upper=1> noise_grows;
-  vector<lower=0, upper=1>[n_samples] level;
+  #include rig/fluorescence_data.stan
 
   // The series has n_fine * n_coarse harmonics, and its grid n_fine * n_steps knots.
   int<lower=1> n_fine;
@@ -58,15 +47,11 @@ data {
   vector[4] prior_lengthscale_s;
   vector[4] prior_signal_sd;
   vector[4] prior_noise_sd;
-  vector[4] prior_gain_sd;
-  vector[4] prior_offset_sd;
-  vector[4] prior_slope_sd;
-  vector[4] prior_noise_correlation;
-  vector[4] prior_noise_growth;
   int<lower=0, upper=1> prior_only;
   int<lower=0, upper=1> generate;  // the generated quantities, which are large
 }
 transformed data {
+  int gains_differ = trials_differ;
   vector[n_samples] response = first_fit - rest;
   int n_free = trials_differ * (n_trials - 1);
   vector[n_samples] sample_time_s = centred_time_s[time_of];
@@ -75,11 +60,7 @@ parameters {
   real<lower=0> lengthscale_s;
   real<lower=0> signal_sd;
   real<lower=0> noise_sd;
-  array[trials_differ] real<lower=0> gain_sd;
-  array[trials_differ] real<lower=0> offset_sd;
-  array[trials_differ] real<lower=0> slope_sd;
-  array[noise_remembers] real<lower=0, upper=1> noise_correlation;
-  array[noise_grows] real<lower=0> noise_growth;
+  #include rig/fluorescence_parameters.stan
   vector[n_whitened] whitened;
 }
 transformed parameters {
@@ -93,7 +74,7 @@ transformed parameters {
   vector[n_trials] trial_offset = rep_vector(0, n_trials);
   vector[n_trials] trial_slope = rep_vector(0, n_trials);
   if (trials_differ) {
-    vector[n_free + 2 * n_free] deviation = tail(prior_sd .* standard, n_free + 2 * n_free);
+    vector[3 * n_free] deviation = tail(prior_sd .* standard, 3 * n_free);
     trial_gain = 1 + adding_to_zero(head(deviation, n_free));
     trial_offset = adding_to_zero(segment(deviation, n_free + 1, n_free));
     trial_slope = adding_to_zero(tail(deviation, n_free));
@@ -105,13 +86,7 @@ model {
   lengthscale_s ~ prior(prior_lengthscale_s);
   signal_sd ~ prior(prior_signal_sd);
   noise_sd ~ prior(prior_noise_sd);
-  if (trials_differ) {
-    gain_sd[1] ~ prior(prior_gain_sd);
-    offset_sd[1] ~ prior(prior_offset_sd);
-    slope_sd[1] ~ prior(prior_slope_sd);
-  }
-  if (noise_remembers) noise_correlation[1] ~ prior(prior_noise_correlation);
-  if (noise_grows) noise_growth[1] ~ prior(prior_noise_growth);
+  #include rig/fluorescence_priors.stan
   target += std_normal_lpdf(standard) + unwhitened[n_whitened + 1];  // with the log Jacobian
 
   if (!prior_only) {
