@@ -6,7 +6,7 @@ from melanozoo.fluorescence.gp import banded, bumps
 from melanozoo.fluorescence.gp.banded import Cholesky, determinant_and_form
 from melanozoo.fluorescence.gp.bumps import Bumps, Regression, Signal
 from melanozoo.fluorescence.gp.frames import Ar1, Frames, Succession
-from melanozoo.fluorescence.gp.kernels import BumpKernel, InducingKernel
+from melanozoo.fluorescence.gp.kernels import BumpKernel, InducingKernel, LatentScales
 from tests.fluorescence import dense
 
 TIME, VALUE = dense.uneven_samples()
@@ -123,3 +123,24 @@ def test_series_are_independent():
     regression = Regression(Frames.of(TIME, VALUE, series), Bumps.of(0.4, FRAMES.span))
     exact = dense.log_evidence(kernel, 0.3, VALUE)
     assert regression.log_evidence(1, 0.3) == pytest.approx(exact, abs=0.01)
+
+
+@pytest.mark.parametrize("form", ["bumps", "inducing", "sinusoids"])
+def test_each_form_of_the_kernel_is_the_exact_gp_and_knows_when_it_is_too_small(form):
+    """test_programs.py holds the Stan programs of the last two to the same dense kernel."""
+    scales = LatentScales(0.4, 1.2, 0.3)
+    draws = np.array([scales])
+
+    def kernel(size):
+        chosen = (InducingKernel if form == "inducing" else BumpKernel)(size)
+        return chosen if form == "bumps" else chosen.for_nuts(FRAMES, draws, np.ones(1))
+
+    enough, few = kernel(None), kernel(8)
+    exact = 1.44 * dense.rbf(TIME, TIME, 0.4)
+    mean = dense.conditional(exact, exact, exact, 0.3, VALUE)[0]
+    np.testing.assert_allclose(enough.signal(FRAMES, scales).at_samples(), mean, atol=2e-3)
+    assert enough.form == form and enough.error(FRAMES, draws) < 0.03
+    assert few.error(FRAMES, draws) > 0.5 or few.lengthscales(FRAMES, (0.1, 5))[0] > 0.4
+    if form == "sinusoids":
+        design = enough.basis.at(TIME) * enough.basis.weight_sd(0.4)
+        np.testing.assert_allclose(1.44 * design @ design.T, exact, atol=0.01)

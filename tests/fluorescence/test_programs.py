@@ -15,7 +15,7 @@ from melanozoo.fluorescence.gp.kernels import FourierKernel, InducingKernel, Lat
 from melanozoo.fluorescence.gp.trials import TrialRegression, Trials, Variation
 from melanozoo.fluorescence.inference.effects import stan_data
 from melanozoo.fluorescence.inference.latent import LatentSearch
-from melanozoo.fluorescence.inference.mode import Mode
+from melanozoo.fluorescence.inference.mode import TrialMode
 from melanozoo.fluorescence.inference.problem import trial_data
 from melanozoo.fluorescence.recording.experiment import Axis, Observations
 from melanozoo.fluorescence.recording.samples import TERMS
@@ -49,7 +49,7 @@ def mode_of(time, value, terms, stimuli=1):
     )
     deviations = np.outer([1, -0.3, -0.7, 0.3, -0.3], [0.1, 0.2, 0.03])
     variation = dataclasses.replace(VARIATIONS[0], deviations=deviations) if terms else Variation()
-    return Mode(None, trials, variation, np.empty(0))
+    return TrialMode(trials, variation, np.empty(0))
 
 
 def latent_data(kernel, mode):

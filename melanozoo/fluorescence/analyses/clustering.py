@@ -74,9 +74,8 @@ def cluster(
     )
     source = f"the fits of {first.record['data']['source']}"
     table = Table(pd.DataFrame(), source, simulated=first.simulated)
-    return base.saved(
-        Clustering(table, settings, seed, field_responses.responses_of_fits(fits)), out
-    )
+    field = field_responses.responses_of_fits(fits)
+    return base.saved(Clustering(table, settings, seed, field), out)
 
 
 def _as_fits(data: Any) -> Mapping[str, Fit] | None:
@@ -217,9 +216,8 @@ class Clustering(base.Analysis):
 
     def _colours(self) -> dict[int, str]:
         """A few distinct ones, again and again: on the map each round has its own shape."""
-        return {0: parts.PALE} | {
-            k + 1: _HUES[k % len(_HUES)] for k in range(self._group.max() + 1)
-        }
+        clusters = range(self._group.max() + 1)
+        return {0: parts.PALE} | {k + 1: _HUES[k % len(_HUES)] for k in clusters}
 
     def _draw_dendrogram(self) -> p9.ggplot:
         rows: list[dict[str, object]] = []
@@ -366,9 +364,8 @@ def _along(data: FieldResponses) -> tuple[Array, list[Any]]:
     others = list(data.points.columns[1:-1])
     if len(others) == 1:
         marks = parts.some_rows(data.points.assign(x=x).groupby("stimulus").mean(), _MOST_MARKS)
-        axis = p9.scale_x_continuous(
-            breaks=list(marks["x"]), labels=[f"{value:.3g}" for value in marks[others[0]]]
-        )
+        labels = [f"{value:.3g}" for value in marks[others[0]]]
+        axis = p9.scale_x_continuous(breaks=list(marks["x"]), labels=labels)
         each = "a trial's time" if name == "time_s" else title
         return x, [axis, p9.labs(x=f"{theme.plain(others[0])}, each step with {each} within it")]
     steps = f"steps of {' and '.join(others)}" if others else "the stimuli"

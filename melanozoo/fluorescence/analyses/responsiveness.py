@@ -11,13 +11,7 @@ import plotnine as p9
 from scipy import fft, stats
 
 from melanozoo.errors import InputError
-from melanozoo.fluorescence.analyses import base
-from melanozoo.fluorescence.analyses.field_responses import (
-    FIELD_OPTIONS,
-    FieldResponses,
-    field_columns,
-    responses_of_samples,
-)
+from melanozoo.fluorescence.analyses import base, field_responses
 from melanozoo.fluorescence.recording.samples import read_with_positions
 from melanozoo.fluorescence.results import plot_parts as parts
 from melanozoo.io import Table
@@ -28,7 +22,11 @@ from melanozoo.results.storage import PathLike
 from melanozoo.stats.arrays import Array
 
 SHIFTS = replace(base.REPLICATES, default=9999)
-OPTIONS = (Option("fdr", 0.05, base.rate, "The false discovery rate."), SHIFTS, *FIELD_OPTIONS)
+OPTIONS = (
+    Option("fdr", 0.05, base.rate, "The false discovery rate."),
+    SHIFTS,
+    *field_responses.FIELD_OPTIONS,
+)
 _COLOURS = {"Responds": theme.FIT, "No response found": theme.GREY}
 _FEWEST_STRETCHES = 60  # smoothing may not leave so few that removing a line would matter
 _FARTHEST = 3.0  # sds
@@ -55,7 +53,9 @@ def test_response(
         options: fdr, stimuli, warp, replicates, and those for reading files.
     """
     settings = base.checked_settings(OPTIONS, options, out)
-    table = read_with_positions(data, field_columns(settings), columns, where, settings)
+    table = read_with_positions(
+        data, field_responses.field_columns(settings), columns, where, settings
+    )
     return base.saved(Responsiveness(table, settings, seed), out)
 
 
@@ -63,7 +63,7 @@ test_response.__test__ = False  # type: ignore[attr-defined]
 
 
 def response_tests(
-    field: FieldResponses, replicates: int, rng: np.random.Generator
+    field: field_responses.FieldResponses, replicates: int, rng: np.random.Generator
 ) -> pd.DataFrame:
     """One row for each ROI in use. A shifted trial keeps its own events, skew and memory."""
     if field.frames is None:
@@ -104,7 +104,7 @@ class Responsiveness(base.Analysis):
 
     def __init__(self, table: Table, options: Options, seed: int) -> None:
         super().__init__(table, options, seed)
-        data = responses_of_samples(table, options, self._rng)
+        data = field_responses.responses_of_samples(table, options, self._rng)
         tests = response_tests(data, options["replicates"], self._rng)
         self.rois = data.rois.join(tests.set_index(data.rois.index[data.used]))
         self.rois["responds"] = self.rois["q_value"] <= options["fdr"]
@@ -114,9 +114,9 @@ class Responsiveness(base.Analysis):
         )
         self.notes = list(data.notes)
         if data.folds.shape[1] == 2:
-            self.notes += [
+            self.notes.append(
                 "Two repeats have few shifts to compare with, so weak responses are missed."
-            ]
+            )
 
     @property
     def responding(self) -> pd.DataFrame:

@@ -69,9 +69,8 @@ def select_kernel(
     """
     settings = base.checked_settings(OPTIONS, options, out)
     table = read_with_positions(data, columns_for(settings), columns, where, settings)
-    return base.saved(
-        base.for_each_roi(table, partial(Selection, options=settings, seed=seed)), out
-    )
+    analyse = partial(Selection, options=settings, seed=seed)
+    return base.saved(base.for_each_roi(table, analyse), out)
 
 
 class Selection(base.Analysis):

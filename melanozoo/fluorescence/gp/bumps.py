@@ -78,9 +78,8 @@ class Bumps:
         values *= -1 / self.width**2
         np.exp(values, out=values)
         values *= self.height
-        return BumpMatrix(
-            self, values, cell + series * self.size, self.size * int(np.max(series) + 1)
-        )
+        size = self.size * int(np.max(series) + 1)
+        return BumpMatrix(self, values, cell + series * self.size, size)
 
 
 @dataclass(frozen=True)

@@ -290,9 +290,8 @@ class Weights:
         self.scales = scales
         basis = regression.basis
         spread = np.sqrt(basis.spectrum(scales.column_lengthscale)) + 1e-12
-        self.prior_sd = np.append(
-            regression.baseline_sd, scales.effect_sd[basis.effect_of] * spread
-        )
+        effect_sd = scales.effect_sd[basis.effect_of]
+        self.prior_sd = np.append(regression.baseline_sd, effect_sd * spread)
         ratio = self.prior_sd / scales.noise_sd
         precision = regression.gram * ratio
         precision *= ratio[:, None]

@@ -96,10 +96,9 @@ class BumpKernel(Kernel):
     def error(self, frames: Frames, draws: Array) -> float:
         """The change in the log evidence with a third more bumps."""
         lengthscale, *sds = np.median(draws, axis=0)
-        usual, finer = (
-            Regression(frames, Bumps.of(lengthscale, frames.span, r)) for r in (1, 4 / 3)
-        )
-        return abs(finer.log_evidence(*sds) - usual.log_evidence(*sds))
+        bases = (Bumps.of(lengthscale, frames.span, refinement) for refinement in (1, 4 / 3))
+        usual, finer = (Regression(frames, bumps).log_evidence(*sds) for bumps in bases)
+        return abs(finer - usual)
 
 
 class InducingRegression(Regression):
@@ -173,7 +172,7 @@ class FourierKernel(Kernel):
     Given the hyperparameters, the signal is solved on bumps, as only those are banded.
     """
 
-    size: int = 2
+    size: int
     n_coarse: int
     origin: float
     period: float
@@ -226,9 +225,8 @@ class FourierKernel(Kernel):
         """The posterior mean of the signal at the samples, and of the weights."""
         signal = self.signal(frames, scales, (self.origin - self.period, self.origin + self.period))
         grid = self.origin + self.period * np.arange(self._knots) / self._knots
-        wrapped = sum(
-            signal.mean(signal.regression.bumps.at(x)) for x in (grid, grid - self.period)
-        )
+        at = signal.regression.bumps.at
+        wrapped = signal.mean(at(grid)) + signal.mean(at(grid - self.period))
         weights = self._sums(wrapped) * self.basis.bandwidth * self.period / np.pi / self._knots
         return signal.at_samples(), weights
 
@@ -250,7 +248,7 @@ class FourierKernel(Kernel):
             "knot_share": spline.data.reshape(-1, 4).T,
         }
 
-    def _sums(self, on_grid: Any) -> Array:
+    def _sums(self, on_grid: Array) -> Array:
         spectrum = np.fft.rfft(on_grid, axis=0)[: self.size // 2]
         return np.stack([spectrum.real, -spectrum.imag], axis=1).reshape(-1, *on_grid.shape[1:])
 

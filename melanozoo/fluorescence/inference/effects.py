@@ -18,7 +18,7 @@ from melanozoo.fluorescence.gp.effects import (
 )
 from melanozoo.fluorescence.gp.kernels import LARGEST_RATIO
 from melanozoo.fluorescence.gp.trials import Trials, Variation
-from melanozoo.fluorescence.inference.mode import Mode, ModeSearch
+from melanozoo.fluorescence.inference.mode import ModeSearch, TrialMode
 from melanozoo.fluorescence.inference.problem import gain_contrasts, whitening
 from melanozoo.fluorescence.recording.experiment import Effect, Observations
 from melanozoo.model import POSITIVE, Prior, Priors, lognormal
@@ -31,9 +31,8 @@ _LEADING = 40
 
 def default_priors(data: Observations) -> dict[str, Prior]:
     """Tuning to a stimulus is expected to be smoother than the response is in time."""
-    log_median, log_sd = np.transpose(
-        [(-1.4, 0.8) if a.name == "time_s" else (0.3, 0.6) for a in data.axes]
-    )
+    is_time = [axis.name == "time_s" for axis in data.axes]
+    log_median, log_sd = np.where(is_time, [[-1.4], [0.8]], [[0.3], [0.6]])
     spread = float(data.value.std())
     return {
         "effect_sd": lognormal(spread / 4, 1.25),
@@ -52,9 +51,8 @@ class EffectSearch(ModeSearch):
         self.size = size or DEFAULT_SIZE
         self._errors: Errors | None = None
         self._is_first = True
-        self._distributions = [
-            priors[n].distribution() for n in ("effect_sd", "lengthscale", "noise_sd")
-        ]
+        slots = "effect_sd", "lengthscale", "noise_sd"
+        self._distributions = [priors[name].distribution() for name in slots]
         lengthscale = np.broadcast_to(priors["lengthscale"].quantile(0.5, POSITIVE), len(data.axes))
         spread = float(data.value.std()) / 2
         self.scales = EffectScales(np.full(len(effects), spread), lengthscale, spread)
@@ -98,11 +96,10 @@ class EffectSearch(ModeSearch):
         signals = self.weights.regression.signals(weights)
         return signals[0], signals[1:].T
 
-    def for_nuts(self, mode: Mode, prior_only: bool) -> tuple[str, dict[str, Any], Array]:
+    def for_nuts(self, mode: TrialMode, prior_only: bool) -> tuple[str, dict[str, Any], Array]:
         x = self.scales.log()
-        values, vectors = np.linalg.eigh(
-            -curvature(lambda at: self._loss(at, self.weights.regression), x)
-        )
+        bends = curvature(lambda at: self._loss(at, self.weights.regression), x)
+        values, vectors = np.linalg.eigh(-bends)
         spread = np.sqrt(vectors**2 @ (1 / np.maximum(values, 1.0)))
         regression = self._regression(x, np.maximum(2.5 * spread, 0.2))
         self.weights = Weights(regression.without_data() if prior_only else regression, self.scales)
@@ -115,9 +112,7 @@ class EffectSearch(ModeSearch):
 
     def _regression(self, x: Array, reach: Array | float) -> EffectRegression:
         """On a basis that holds while each log hyperparameter is within `reach` of `x`."""
-        rows = [
-            EffectScales.from_log(each, len(self.effects)) for each in (x - reach, x, x + reach)
-        ]
+        rows = [EffectScales.from_log(x + side * reach, len(self.effects)) for side in (-1, 0, 1)]
         basis = EffectBasis.serving(self.data, self.effects, rows, self.size)
         return EffectRegression(self.data, basis, self._errors)
 
@@ -131,7 +126,7 @@ class EffectSearch(ModeSearch):
         return -weights.log_evidence - prior.sum(), -slope
 
 
-def stan_data(weights: Weights, mode: Mode, priors: Priors) -> dict[str, Any]:
+def stan_data(weights: Weights, mode: TrialMode, priors: Priors) -> dict[str, Any]:
     """The basis, for fluorescence_anova.stan. The modes only ease the sampling."""
     regression, trials, order = weights.regression, mode.trials, mode.trials.succession.order
     basis, (points, point_of) = regression.basis, regression.data.cells
@@ -165,7 +160,7 @@ def stan_data(weights: Weights, mode: Mode, priors: Priors) -> dict[str, Any]:
     }
 
 
-def _whitening(weights: Weights, mode: Mode) -> dict[str, Any]:
+def _whitening(weights: Weights, mode: TrialMode) -> dict[str, Any]:
     regression, data, basis = weights.regression, weights.regression.data, weights.regression.basis
     leading = np.eye(min(_LEADING, basis.size - 1), basis.size)
     signals = regression.signals(np.vstack([weights.mean, leading]))

@@ -15,7 +15,12 @@ from melanozoo.fluorescence.gp.bumps import Regression, Signal
 from melanozoo.fluorescence.gp.frames import Frames, summing
 from melanozoo.fluorescence.gp.kernels import LARGEST_RATIO, FourierKernel, Kernel, LatentScales
 from melanozoo.fluorescence.gp.trials import Trials, Variation
-from melanozoo.fluorescence.inference.mode import Mode, ModeSearch, log_scale_density, peak_near
+from melanozoo.fluorescence.inference.mode import (
+    ModeSearch,
+    TrialMode,
+    log_scale_density,
+    peak_near,
+)
 from melanozoo.fluorescence.inference.problem import whitening
 from melanozoo.fluorescence.recording.samples import frame_interval
 from melanozoo.fluorescence.recording.stimuli import Warp
@@ -130,9 +135,8 @@ def frames_given(frames: Frames, trials: Trials, variation: Variation, baseline:
     """As a regression on the signal less the baseline."""
     if not trials.terms:
         return frames
-    return frames.weighted(
-        trials.value - trials.shift(variation) - baseline, trials.noise(variation)
-    )
+    value = trials.value - trials.shift(variation) - baseline
+    return frames.weighted(value, trials.noise(variation))
 
 
 @dataclass
@@ -164,7 +168,7 @@ class LatentSearch(ModeSearch):
         drawn = signal.draws(regression.design, draws, rng).T[self.frames.of_sample]
         return self.baseline + signal.at_samples(), self.baseline + drawn
 
-    def for_nuts(self, mode: Mode, prior_only: bool) -> tuple[str, dict[str, Any], Array]:
+    def for_nuts(self, mode: TrialMode, prior_only: bool) -> tuple[str, dict[str, Any], Array]:
         frames, (draws, weight) = self.frames, self.profile.plausible()
         self.scales = LatentScales(*draws[weight.argmax()])
         self.kernel = self.kernel.for_nuts(frames, draws, weight)
@@ -173,22 +177,22 @@ class LatentSearch(ModeSearch):
         spread = np.sqrt([variance + 1e-5, 1 / (1 + stretches), 1 / frames.samples])
         return self.kernel.program, self.stan_data(mode), spread
 
-    def stan_data(self, mode: Mode) -> dict[str, Any]:
+    def stan_data(self, mode: TrialMode) -> dict[str, Any]:
         frames, trials, real_time = self.frames, mode.trials, np.empty(len(self.frames.time))
         real_time[frames.of_sample] = trials.time
+        data = {f"prior_{name}": self.priors[name].stan() for name in LatentScales._fields}
+        if isinstance(self.kernel, FourierKernel):  # inducing inputs leave no weights to sample
+            data |= self._whitening(self.kernel, mode)
         return {
             "baseline": self.baseline,
             "n_times": len(frames.time),
             "time_of": frames.of_sample[trials.succession.order] + 1,
             "centred_time_s": real_time - trials.middle,
-            **{f"prior_{name}": self.priors[name].stan() for name in LatentScales._fields},
             **self.kernel.stan_data(frames),
-            **(
-                self._whitening(self.kernel, mode) if isinstance(self.kernel, FourierKernel) else {}
-            ),
+            **data,
         }
 
-    def _whitening(self, series: FourierKernel, mode: Mode) -> dict[str, Any]:
+    def _whitening(self, series: FourierKernel, mode: TrialMode) -> dict[str, Any]:
         frames, scales, basis = self.frames, self.scales, series.basis
         signal, weights = series.near_mode(frames, scales)
         leading = basis.size - 1 if basis.size <= _ALL_LEADING_UP_TO else _LEADING

@@ -55,7 +55,7 @@ class ModeSearch(ABC):
         """The signal's mean, and draws in columns."""
 
     @abstractmethod
-    def for_nuts(self, mode: "Mode", prior_only: bool) -> tuple[str, dict[str, Any], Array]:
+    def for_nuts(self, mode: "TrialMode", prior_only: bool) -> tuple[str, dict[str, Any], Array]:
         """Move to a basis that serves all plausible `scales`.
 
         Gives the Stan program, the signal's data for it, and the posterior sds of log `scales`.
@@ -63,10 +63,7 @@ class ModeSearch(ABC):
 
 
 @dataclass(frozen=True)
-class Mode:
-    """The trials' terms, and the search that was left at the mode of the signal."""
-
-    search: Any
+class TrialMode:
     trials: Trials
     variation: Variation
     sd_grids: Array
@@ -88,9 +85,9 @@ class Mode:
         fresh = (1 - draws["noise_correlation"]) / (1 - self.variation.correlation)
         return bool(np.mean(fresh < _STRAYED) > 0.01)
 
-    def as_draws(self, count: int) -> dict[str, Array]:
+    def as_draws(self, scales: Any, count: int) -> dict[str, Array]:
         """Few trials say little of their sds, so even a point estimate keeps those uncertain."""
-        fixed = self.search.scales._asdict() | self.variation.named(self.trials.terms)
+        fixed = scales._asdict() | self.variation.named(self.trials.terms)
         draws = {name: np.repeat([value], count, axis=0) for name, value in fixed.items()}
         if self.trials.differ:
             sds = self.sd_quantiles((0.5 + np.outer(np.arange(count), _EVEN_STEPS)) % 1).T
@@ -111,11 +108,11 @@ def trial_priors(data: RoiData) -> dict[str, Prior]:
     return {name: priors[name] for name in data.terms}
 
 
-def find_mode(search: ModeSearch, data: RoiData, may_weight: bool = True) -> Mode:
-    """Without `may_weight`, the noise's growth ends up fixed, and all samples count alike."""
+def find_mode(search: ModeSearch, data: RoiData, may_weight: bool = True) -> TrialMode:
+    """Leaves `search` at its mode too. Without `may_weight`, the noise's growth ends up fixed."""
     samples = data.recording
     trials = Trials.unfitted(samples.time, samples.trial, samples.value, data.terms, data.stimulus)
-    mode = Mode(search, trials, Variation(), np.empty(0))
+    mode = TrialMode(trials, Variation(), np.empty(0))
     search.refit(trials, mode.variation, afresh=True, last=not trials.terms)
     draws = int(np.clip(30_000 // len(trials.value), 1, 8))
     fitted, is_fixed, has_doubted = mode.variation, False, False
@@ -174,7 +171,7 @@ def _change(old: Variation, new: Variation) -> float:
 
 def _refit_terms(
     search: ModeSearch, trials: Trials, now: Variation, mean: Array, drawn: Array, twice: bool
-) -> Mode:
+) -> TrialMode:
     """`twice` where the noise_sd still counts all the trials' differences as noise."""
     noise_sd, grids = search.scales.noise_sd, np.empty(0)
     for _ in range(1 + twice):
@@ -188,7 +185,7 @@ def _refit_terms(
             best = regression.solve(regression.scores((trials.value - mean)[:, None]), sds)
             now = replace(now, sds=sds, deviations=best[..., 0])
         now, noise_sd = _noise_mode(trials, now, search.priors, residuals)
-    return Mode(search, trials, now, grids)
+    return TrialMode(trials, now, grids)
 
 
 def _sd_medians(

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from melanozoo.fluorescence.gp.trials import TrialRegression, Trials
-from melanozoo.fluorescence.inference.mode import Mode
+from melanozoo.fluorescence.inference.mode import ModeSearch, TrialMode
 from melanozoo.fluorescence.recording.samples import TERMS
 from melanozoo.model import UNUSED, Priors, StanProblem
 from melanozoo.stats.arrays import Array, Indices
@@ -21,12 +21,12 @@ _WHITENING = ("leading_information", "trailing_information", "projection")
 _TARGET_ACCEPT = 0.85
 
 
-def stan_problem(mode: Mode, prior_only: bool) -> StanProblem:
+def stan_problem(search: ModeSearch, mode: TrialMode, prior_only: bool) -> StanProblem:
     """Each program's parameters are the signal's scales, the trials' terms, then any `whitened`."""
-    program, data, spread = mode.search.for_nuts(mode, prior_only)
-    data |= trial_data(mode.trials, mode.search.priors)
+    program, data, spread = search.for_nuts(mode, prior_only)
+    data |= trial_data(mode.trials, search.priors)
     data |= {"prior_only": int(prior_only), "generate": 0}
-    scales, terms = mode.search.scales._asdict(), mode.variation.named(mode.trials.terms)
+    scales, terms = search.scales._asdict(), mode.variation.named(mode.trials.terms)
     start, weights = dict(scales), data.get("n_whitened", 0)
     if weights:
         start |= {name: np.array([terms[name]] if name in terms else []) for name in TERMS}
@@ -68,7 +68,7 @@ def trial_data(trials: Trials, priors: Priors) -> dict[str, Any]:
 
 
 def whitening(
-    mode: Mode,
+    mode: TrialMode,
     noise_sd: float,
     signal: Array,
     leading_design: Array,
@@ -122,7 +122,7 @@ def gain_contrasts(trials: Trials) -> Array:
     return _to_free(np.eye(trials.count)[:, None].repeat(3, axis=1), trials)[:gains].T
 
 
-def _term_spreads(mode: Mode) -> list[float]:
+def _term_spreads(mode: TrialMode) -> list[float]:
     """Roughly each term's posterior sd on Stan's unconstrained scale."""
     trials, correlation, spreads = mode.trials, mode.variation.correlation, []
     samples = len(trials.value)

@@ -18,14 +18,7 @@ from melanozoo.fluorescence.recording.experiment import (
     columns_for,
 )
 from melanozoo.fluorescence.recording.samples import COLUMNS, TIME, RoiData, usable_terms
-from melanozoo.fluorescence.results import checks, sentences
-from melanozoo.fluorescence.results.effects import (
-    EffectMetadata,
-    EffectPosterior,
-    FittedEffects,
-    effect_tables,
-    peaks_of,
-)
+from melanozoo.fluorescence.results import checks, effects, sentences
 from melanozoo.fluorescence.results.plots import ANOVA_PLOTS, TUNING_MAP
 from melanozoo.fluorescence.results.posterior import Mixture, trial_table
 from melanozoo.io import Column, Table
@@ -78,7 +71,7 @@ class FluorescenceAnova(base.FluorescenceModel[AnovaData]):
     example = "fluorescence_moving_bar.csv"
     toy = Toy(("effect_size", "noise_sd"), simulate={"trials": 16, "frame_rate_hz": 4})
     draws = 750
-    posterior_type, metadata_type = EffectPosterior, EffectMetadata
+    posterior_type, metadata_type = effects.EffectPosterior, effects.EffectMetadata
     check = staticmethod(checks.effect_checks)
     check_sampler = staticmethod(checks.effect_sampler_checks)
     findings = staticmethod(sentences.effect_findings)
@@ -100,15 +93,15 @@ class FluorescenceAnova(base.FluorescenceModel[AnovaData]):
         return EffectSearch(experiment.observations, experiment.effects, priors, size)
 
     def overview(self, fit: FittedModel) -> Mapping[str, float]:
-        about = EffectMetadata.of(fit)
+        about = effects.EffectMetadata.of(fit)
         row, periods = dict(about.position), {a.name: a.high for a in about.axes if a.circular}
-        for name, peak in peaks_of(fit).items():
+        for name, peak in effects.peaks_of(fit).items():
             value = np.nan if peak is None else peak[1]
             row[f"peak[{name}]"] = value % periods[name] if name in periods else value
         return row
 
     def tables(self, fit: FittedModel) -> Mapping[str, pd.DataFrame]:
-        return effect_tables(fit) | trial_table(fit)
+        return effects.effect_tables(fit) | trial_table(fit)
 
     def simulate(self, rng: np.random.Generator, options: Options) -> Simulation:
         table = simulators.stimulus_recording(rng, options)
@@ -119,12 +112,12 @@ class FluorescenceAnova(base.FluorescenceModel[AnovaData]):
         return Simulation(table, truth)
 
     def protocol_columns(self, fit: FittedModel) -> Sequence[Column]:
-        names = [axis.name for axis in EffectMetadata.of(fit).axes]
+        names = [axis.name for axis in effects.EffectMetadata.of(fit).axes]
         inputs = (TIME if name == "time_s" else Column(name, "A stimulus.") for name in names)
         return (*inputs, base.HELD_OUT)
 
     def signal_at(self, fit: FittedModel, protocol: pd.DataFrame) -> Mixture:
-        signal = FittedEffects.of(fit)
+        signal = effects.FittedEffects.of(fit)
         return signal.at(protocol[[axis.name for axis in signal.data.axes]].to_numpy(float))
 
 

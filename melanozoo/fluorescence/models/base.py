@@ -13,7 +13,7 @@ from plotnine import ggplot
 from melanozoo.engines import sample_posterior
 from melanozoo.errors import InputError
 from melanozoo.fluorescence.gp.trials import DEVIATIONS
-from melanozoo.fluorescence.inference.mode import Mode, ModeSearch, find_mode
+from melanozoo.fluorescence.inference.mode import ModeSearch, TrialMode, find_mode
 from melanozoo.fluorescence.inference.problem import stan_problem
 from melanozoo.fluorescence.recording import samples
 from melanozoo.fluorescence.results.plots import prediction_plot
@@ -101,12 +101,12 @@ class FluorescenceModel(ZooModel[Data], Exports[Data], Predicts):
 
     def read(self, source: Any, options: Options, rename: Mapping[str, str], where: Options) -> Any:
         reading = {option.name: options[option.name] for option in self.reader_options}
-        return samples.read_with_positions(
-            source, self.columns_for(options), rename, where, reading
-        )
+        columns = self.columns_for(options)
+        return samples.read_with_positions(source, columns, rename, where, reading)
 
     def stan_problem(self, data: Data, priors: Priors, run: Run) -> StanProblem:
-        return stan_problem(find_mode(self.search(data, priors), data), run.prior_only)
+        search = self.search(data, priors)
+        return stan_problem(search, find_mode(search, data), run.prior_only)
 
     def posterior(
         self, data: Data, priors: Priors, run: Run, may_weight: bool = True
@@ -115,16 +115,17 @@ class FluorescenceModel(ZooModel[Data], Exports[Data], Predicts):
             raise InputError(
                 "A point estimate cannot show the prior.", "Drop --set method=map or --prior-only."
             )
-        mode = find_mode(self.search(data, priors), data, may_weight)
+        search = self.search(data, priors)
+        mode = find_mode(search, data, may_weight)
         if is_map:
-            values, stats = mode.as_draws(min(run.draws, _MAP_DRAWS)), xr.Dataset()
+            values, stats = mode.as_draws(search.scales, min(run.draws, _MAP_DRAWS)), xr.Dataset()
         else:
-            values, stats = _sample(mode, run)
+            values, stats = _sample(search, mode, run)
         if not run.prior_only and mode.lost_the_signal(values):
             run.say("The chains took the response for noise, and start again without weights.")
             data = replace(data, notes=[*data.notes, _STRAYED_NOTE])
             return self.posterior(data, priors, run, may_weight=False)
-        return self.posterior_type(self.variables, data, priors, run, mode, values, stats)
+        return self.posterior_type(self.variables, data, priors, run, search, mode, values, stats)
 
     def upgrade(self, tree: xr.DataTree, options: dict[str, Any], metadata: dict[str, Any]) -> None:
         self.metadata_type.upgrade(options, metadata)
@@ -153,12 +154,10 @@ class FluorescenceModel(ZooModel[Data], Exports[Data], Predicts):
         return prediction_plot(fit, prediction, inputs)
 
 
-def _sample(mode: Mode, run: Run) -> tuple[dict[str, Array], xr.Dataset]:
+def _sample(search: ModeSearch, mode: TrialMode, run: Run) -> tuple[dict[str, Array], xr.Dataset]:
     """Draws under the posterior's names, chain after chain; and the sampler's statistics."""
-    found, trials = (
-        sample_posterior(problem := stan_problem(mode, run.prior_only), run),
-        mode.trials,
-    )
+    problem, trials = stan_problem(search, mode, run.prior_only), mode.trials
+    found = sample_posterior(problem, run)
     wanted = {*problem.watch, "weight", *DEVIATIONS * trials.differ} & set(found.variables)
     draws = {name: np.concatenate(found.variables[name]) for name in wanted}
     return draws | {name: draws[name][:, 0] for name in trials.terms}, found.stats

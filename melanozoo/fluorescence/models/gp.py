@@ -12,21 +12,9 @@ from melanozoo.fluorescence.gp.kernels import Kernel
 from melanozoo.fluorescence.inference.latent import LatentSearch, default_priors
 from melanozoo.fluorescence.inference.mode import trial_priors
 from melanozoo.fluorescence.models import base
-from melanozoo.fluorescence.recording.samples import (
-    COLUMNS,
-    TIME,
-    RoiData,
-    RoiSamples,
-    usable_terms,
-)
+from melanozoo.fluorescence.recording import samples
 from melanozoo.fluorescence.recording.stimuli import WARP, Warp, is_warped, named_warp
-from melanozoo.fluorescence.results import checks, sentences
-from melanozoo.fluorescence.results.latent import (
-    FittedLatent,
-    LatentMetadata,
-    LatentPosterior,
-    signal_table,
-)
+from melanozoo.fluorescence.results import checks, latent, sentences
 from melanozoo.fluorescence.results.plots import GP_PLOTS, RESPONSE_MAP, RESPONSES
 from melanozoo.fluorescence.results.posterior import Mixture, trial_table
 from melanozoo.io import Column, Table
@@ -39,7 +27,7 @@ _WARP_NOTE = "Time was warped: lengthscale_s is in warped seconds, all else in r
 
 
 @dataclass(frozen=True)
-class Trace(RoiData):
+class Trace(samples.RoiData):
     warp: Warp
     baseline: float
 
@@ -56,7 +44,7 @@ class FluorescenceGp(base.FluorescenceModel[Trace]):
             "10.1007/s11222-019-09886-w",
         ),
     )
-    columns = COLUMNS
+    columns = samples.COLUMNS
     variables = (
         Variable("latent", ("time",), base.UNIT, "The mean response.", summarised=False),
         Variable("lengthscale_s", (), "s", "How long the signal stays alike.", headline=True),
@@ -97,17 +85,17 @@ class FluorescenceGp(base.FluorescenceModel[Trace]):
         ),
     )
     draws = 500
-    posterior_type, metadata_type = LatentPosterior, LatentMetadata
+    posterior_type, metadata_type = latent.LatentPosterior, latent.LatentMetadata
     check = staticmethod(checks.latent_checks)
     check_sampler = staticmethod(checks.latent_sampler_checks)
     findings = staticmethod(sentences.latent_findings)
     methods = staticmethod(sentences.latent_methods)
 
     def prepare(self, table: Table, options: Options) -> Trace:
-        recording = RoiSamples.of(table)
+        recording = samples.RoiSamples.of(table)
         baseline = recording.value.mean() if options["baseline"] is None else options["baseline"]
         warp = named_warp(options, recording.time)
-        terms, notes = usable_terms(recording, options)
+        terms, notes = samples.usable_terms(recording, options)
         if terms and options["approximation"] == "inducing":
             terms, notes = (), [*recording.pooling_notes(), _INDUCING_NOTE]
         notes += [_WARP_NOTE] * is_warped(options)
@@ -122,12 +110,12 @@ class FluorescenceGp(base.FluorescenceModel[Trace]):
         return LatentSearch(data.warp, data.baseline, priors, Kernel.chosen_by(data.options))
 
     def redraw(self, fit: FittedModel) -> Mapping[str, Array]:
-        signal, run = FittedLatent.of(fit), Run(fit.seed, 1, 0, 0)
-        latent = signal.curves(0, signal.signal(0), fit.posterior["time"].to_numpy(), run.rng(2))
+        signal, run = latent.FittedLatent.of(fit), Run(fit.seed, 1, 0, 0)
+        curves = signal.curves(0, signal.signal(0), fit.posterior["time"].to_numpy(), run.rng(2))
         count = fit.group("posterior_predictive").sizes["draw"]
         fitted, replicates = signal.at_samples(count, run.rng(3))
         bands = signal.at(fit.group("signal")["time"].to_numpy()).bands()
-        found = {"posterior/latent": latent, "posterior_predictive/fluorescence": replicates}
+        found = {"posterior/latent": curves, "posterior_predictive/fluorescence": replicates}
         found |= {f"signal/{name}": bands[name] for name in bands}
         found |= {f"fitted/{name}": fitted[name] for name in fitted}
         return {key: found[key] for key in self.redrawn if key in found}
@@ -135,10 +123,10 @@ class FluorescenceGp(base.FluorescenceModel[Trace]):
     def overview(self, fit: FittedModel) -> Mapping[str, float]:
         mean, time = (fit.group("signal")[name].to_numpy() for name in ("mean", "time"))
         response = {"response_range": np.ptp(mean), "peak_s": time[mean.argmax()]}
-        return LatentMetadata.of(fit).position | response
+        return latent.LatentMetadata.of(fit).position | response
 
     def tables(self, fit: FittedModel) -> Mapping[str, pd.DataFrame]:
-        return {"signal": signal_table(fit)} | trial_table(fit)
+        return {"signal": latent.signal_table(fit)} | trial_table(fit)
 
     def simulate(self, rng: np.random.Generator, options: Options) -> Simulation:
         table = simulators.chirp_recording(rng, options)
@@ -149,10 +137,10 @@ class FluorescenceGp(base.FluorescenceModel[Trace]):
         return Simulation(table, truth)
 
     def protocol_columns(self, fit: FittedModel) -> Sequence[Column]:
-        return TIME, base.HELD_OUT
+        return samples.TIME, base.HELD_OUT
 
     def signal_at(self, fit: FittedModel, protocol: pd.DataFrame) -> Mixture:
-        return FittedLatent.of(fit).at(protocol["time_s"].to_numpy())
+        return latent.FittedLatent.of(fit).at(protocol["time_s"].to_numpy())
 
 
 MODEL = FluorescenceGp()

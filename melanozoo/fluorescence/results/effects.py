@@ -19,6 +19,7 @@ from melanozoo.fluorescence.gp.effects import (
     Weights,
 )
 from melanozoo.fluorescence.gp.trials import TrialRegression, Variation, named_deviations
+from melanozoo.fluorescence.inference.effects import EffectSearch
 from melanozoo.fluorescence.recording.experiment import Axis, Effect, Observations, input_grid
 from melanozoo.fluorescence.results.posterior import (
     FittedSignal,
@@ -58,9 +59,7 @@ class FittedEffects(FittedSignal):
     @classmethod
     def of(cls, fit: FittedModel) -> Self:
         about, inputs = EffectMetadata.of(fit), fit.group("constant_data")["input"].to_numpy()
-        data = Observations(
-            about.axes, inputs, fit.group("observed_data")["fluorescence"].to_numpy()
-        )
+        data = Observations(about.axes, inputs, fit.group("observed_data")["fluorescence"].data)
         return cls._of(fit, data, about.effects, fit.options["basis_size"] or DEFAULT_SIZE)
 
     @cached_property
@@ -104,11 +103,10 @@ class FittedEffects(FittedSignal):
         chosen, basis = spread_over(len(self.scales), _COMPONENTS), self._basis(inputs)
         components: list[Weights] = []
         for draw in chosen:
+            scales = self.scales[draw]
             if self.trials.terms or not components:
-                regression = self._regression(
-                    basis, self.variations[draw], self.scales[draw].noise_sd
-                )
-            components.append(Weights(regression, self.scales[draw]))
+                regression = self._regression(basis, self.variations[draw], scales.noise_sd)
+            components.append(Weights(regression, scales))
         distinct, cell = np.unique(inputs, axis=0, return_inverse=True)
         mean, variance = np.empty((2, len(chosen), len(distinct)))
         for rows, design in basis.in_chunks(distinct):
@@ -120,9 +118,11 @@ class FittedEffects(FittedSignal):
 
 
 class EffectPosterior(RoiPosterior):
+    search: EffectSearch
+
     def derive(self, rng: np.random.Generator) -> tuple[list[LogDensities], InTrials]:
-        values, found = self.values, self.mode.search.weights
-        self._regression: EffectRegression = found.regression
+        values, found = self.values, self.search.weights
+        self._regression = found.regression
         self._data, self._basis = found.regression.data, found.regression.basis
         if self.is_point_estimate:
             values["weight"] = found.draws(len(values["noise_sd"]), rng)
@@ -140,9 +140,8 @@ class EffectPosterior(RoiPosterior):
     def _signals(self) -> Iterator[Array]:
         """Each draw at the samples, with a few in memory at once."""
         weights = self.values["weight"]
-        for some in np.array_split(
-            weights, 1 + len(weights) * len(self._data.value) // _ENTRIES_AT_ONCE
-        ):
+        chunks = 1 + len(weights) * len(self._data.value) // _ENTRIES_AT_ONCE
+        for some in np.array_split(weights, chunks):
             yield from self._regression.signals(some)
 
     def _with_drawn_deviations(
@@ -150,14 +149,10 @@ class EffectPosterior(RoiPosterior):
     ) -> FittedSignal:
         """Those of a point estimate would not follow each draw of the signal."""
         noise = self.trials.noise(self.mode.variation, self.values["noise_sd"][0])
-        regression, pairs = (
-            TrialRegression(self.trials, noise),
-            zip(signal.variations, self._signals(), strict=True),
-        )
-        drawn = np.array(
-            [regression.drawn(each.sds, at_samples, rng) for each, at_samples in pairs]
-        )
-        return replace(signal, values=self.values | named_deviations(drawn))
+        regression = TrialRegression(self.trials, noise)
+        pairs = zip(signal.variations, self._signals(), strict=True)
+        drawn = [regression.drawn(each.sds, at_samples, rng) for each, at_samples in pairs]
+        return replace(signal, values=self.values | named_deviations(np.array(drawn)))
 
     def _common_part(self, variations: Sequence[Variation], rng: np.random.Generator) -> Array:
         """For each draw, weights for how far the mean of all trials may be from that of these.
@@ -165,7 +160,7 @@ class EffectPosterior(RoiPosterior):
         It is what the fit would make of one more gain for each stimulus, and one offset and slope.
         """
         trials, stimuli = self.trials, self.trials.stimulus.max() + 1
-        plain = Weights(EffectRegression(self._data, self._basis), self.mode.search.scales)
+        plain = Weights(EffectRegression(self._data, self._basis), self.search.scales)
         columns = np.column_stack(np.broadcast_arrays(trials.stimulus, stimuli, stimuli + 1))
         scores = plain.regression.project(self._data.in_columns(trials.sample_shapes, columns)).T
         each = scores @ plain.spread @ plain.spread.T / plain.scales.noise_sd**2
@@ -200,18 +195,17 @@ class EffectPosterior(RoiPosterior):
         return groups | {"effects": _describe_effects(self._data.axes, self._basis, self._response)}
 
     def metadata(self) -> EffectMetadata:
-        basis, some = self._basis, [self.values[name][::10] for name in EffectScales._fields]
-        lost = [
-            basis.share_lost(ls) @ (sd / noise) ** 2 for sd, ls, noise in zip(*some, strict=True)
-        ]
+        effect_sd, lengthscales, noise_sd = (self.values[n][::10] for n in EffectScales._fields)
+        basis, power = self._basis, (effect_sd / noise_sd[:, None]) ** 2
+        lost = np.sum([basis.share_lost(each) for each in lengthscales] * power, axis=1)
         return EffectMetadata(
             **vars(super().metadata()),
             axes=list(self._data.axes),
             effects=list(basis.effects),
             basis_size=basis.size,
             variance_lost=np.mean(lost),
-            edge_error=np.mean([basis.edge_error(lengthscale) for lengthscale in some[1]]),
-            slope=self.mode.search.steepest_slope() if self.is_point_estimate else 0.0,
+            edge_error=float(np.mean([basis.edge_error(each) for each in lengthscales])),
+            slope=self.search.steepest_slope() if self.is_point_estimate else 0.0,
         )
 
 
@@ -303,7 +297,6 @@ def effect_tables(fit: FittedModel) -> dict[str, pd.DataFrame]:
     lengthscale = fit.posterior["column_lengthscale"].median(("chain", "draw")).to_pandas()
     peaks["lengthscale"] = lengthscale * pd.Series(scales)
     curves = effects["main"].to_dataset("statistic").to_dataframe().reset_index()
-    curves = curves.rename(columns={"main_column": "column"})[
-        ["column", "value", "mean", *QUANTILES]
-    ]
+    curves = curves.rename(columns={"main_column": "column"})
+    curves = curves[["column", "value", "mean", *QUANTILES]]
     return {"peaks": peaks.rename_axis("column").reset_index(), "main_effects": curves}

@@ -117,9 +117,8 @@ class FittedLatent(FittedSignal):
             design = signal.regression.bumps.at(near)
             moments.append((signal.mean(design), signal.variance(design)))
         mean, variance = np.swapaxes(moments, 0, 1)
-        return self.mixture(
-            time, self.baseline + mean, variance, chosen, _POINT_ESTIMATE_COMPONENTS
-        )
+        mean += self.baseline
+        return self.mixture(time, mean, variance, chosen, _POINT_ESTIMATE_COMPONENTS)
 
     def grid(self, fewest: int, most: int) -> Array:
         """Real times, three a lengthscale where the limits allow."""
@@ -179,8 +178,10 @@ class FittedLatent(FittedSignal):
 
 
 class LatentPosterior(RoiPosterior):
+    search: LatentSearch
+
     def derive(self, rng: np.random.Generator) -> tuple[list[LogDensities], InTrials]:
-        search, kernel = self.mode.search, Kernel.chosen_by(self.data.options)
+        search, kernel = self.search, Kernel.chosen_by(self.data.options)
         given = self.trials, self.values, self.is_point_estimate, self.run.prior_only
         self._signal = signal = FittedLatent(*given, search.warp, search.baseline, kernel)
         self._time = np.unique(self.trials.time)
@@ -205,7 +206,7 @@ class LatentPosterior(RoiPosterior):
         return super().notes() + [_COARSE_NOTE] * is_coarse
 
     def metadata(self) -> LatentMetadata:
-        search: LatentSearch = self.mode.search
+        search = self.search
         return LatentMetadata(
             **vars(super().metadata()),
             baseline=search.baseline,

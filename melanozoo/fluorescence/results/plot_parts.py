@@ -100,15 +100,13 @@ def interpolated_trials(time: Array, trial: Indices, value: Array, grid: Array) 
 
     One row a trial; beyond its own ends it keeps its end values.
     """
-    order = np.lexsort((time, trial))
-    rows = []
+    order, rows = np.lexsort((time, trial)), []
     for members in np.split(order, np.flatnonzero(np.diff(trial[order])) + 1):
         frame = _frames(time[members])
         count = np.bincount(frame)
         x, y = (np.bincount(frame, column[members]) / count for column in (time, value))
-        rows.append(
-            CubicSpline(x, y)(grid.clip(x[0], x[-1])) if len(x) > 1 else y.repeat(len(grid))
-        )
+        inside = np.clip(grid, x[0], x[-1])
+        rows.append(CubicSpline(x, y)(inside) if len(x) > 1 else np.full(len(grid), y[0]))
     return np.array(rows)
 
 

@@ -240,9 +240,8 @@ def _tuning_map(batch: Any) -> p9.ggplot | None:
                 guide=parts.colour_bar(),
             )
             title = p9.labs(colour=f"Preferred\n{theme.plain(axis.name, 20)}")
-            return parts.field_map(
-                rois.assign(peak=rois[name].astype(float)), scale, title, colour="peak"
-            )
+            rois = rois.assign(peak=rois[name].astype(float))
+            return parts.field_map(rois, scale, title, colour="peak")
     return None
 
 

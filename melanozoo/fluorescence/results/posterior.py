@@ -13,7 +13,7 @@ from scipy.special import logsumexp, ndtr, ndtri
 
 from melanozoo.fluorescence.gp.frames import Ar1
 from melanozoo.fluorescence.gp.trials import DEVIATIONS, Trials, Variation
-from melanozoo.fluorescence.inference.mode import Mode
+from melanozoo.fluorescence.inference.mode import ModeSearch, TrialMode
 from melanozoo.fluorescence.recording.samples import RoiData
 from melanozoo.model import FittedModel, LogLikelihood, Metadata, Posterior
 from melanozoo.phrases import counted, in_prose
@@ -152,9 +152,8 @@ class FittedSignal:
             drift = slope * (time - trials.middle)
             return (gain * (mean - trials.rest)) ** 2 + offset**2 + drift**2
 
-        return Mixture(
-            mean, stretch * variance + spread(trials.common_sds(sds)), noise + spread(sds)
-        )
+        variance = stretch * variance + spread(trials.common_sds(sds))
+        return Mixture(mean, variance, noise + spread(sds))
 
     def in_trials(
         self, mean: Array, signals: Array, chosen: Indices, rng: np.random.Generator
@@ -203,7 +202,8 @@ class FittedSignal:
 
 @dataclass
 class RoiPosterior(Posterior[RoiData]):
-    mode: Mode
+    search: ModeSearch
+    mode: TrialMode
     values: dict[str, Array]
     """Chain after chain. `derive` adds to them."""
     stats: xr.Dataset
@@ -227,9 +227,7 @@ class RoiPosterior(Posterior[RoiData]):
         return int(np.clip(40_000 // len(self.trials.value), 1, 20))
 
     def arrays(self) -> dict[str, Array]:
-        arrays = {
-            name: v.reshape(self._chains, -1, *v.shape[1:]) for name, v in self.values.items()
-        }
+        arrays = {n: v.reshape(self._chains, -1, *v.shape[1:]) for n, v in self.values.items()}
         if self.trials.fixed_growth != 1:
             arrays["noise_growth"] = np.full_like(arrays["noise_sd"], self.trials.fixed_growth)
         return arrays
