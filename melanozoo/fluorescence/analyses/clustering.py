@@ -293,7 +293,7 @@ class Clustering(base.Analysis):
         return (
             p9.ggplot(table, p9.aes("factor(cluster)", "silhouette", colour="factor(cluster)"))
             + p9.geom_hline(yintercept=0, colour=theme.GREY)
-            + p9.geom_jitter(width=0.15, height=0, random_state=0, alpha=0.7, stroke=0, size=2.5)
+            + p9.geom_jitter(width=0.15, height=0, random_state=1, alpha=0.7, stroke=0, size=2.5)
             + p9.scale_colour_manual(self._colours(), guide=None)
             + p9.labs(x="Cluster", y="Silhouette")
             + theme.theme(2.6)
