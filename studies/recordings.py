@@ -17,7 +17,7 @@ import pandas as pd
 
 import melanozoo as mz
 from melanozoo.engines.workers import Failure, available_cores, run_tasks
-from melanozoo.results.diagnostics import status
+from melanozoo.results.verdicts import status
 from studies.pages import rewrite_below, table_text
 from studies.real_data import REAL_DATA, RECORDINGS, Recording
 

@@ -151,11 +151,7 @@ def test_only_its_own_commands_and_the_public_api_reach_into_a_family(family):
 
 def test_stan_is_reached_through_the_engines_alone():
     assert importers_of("stanli") == {"engines/embedded"}
-    assert importers_of("cmdstanpy") == {
-        "engines/cmdstan",
-        "engines/cmdstan_build",
-        "engines/export",
-    }
+    assert importers_of("cmdstanpy") == {"engines/cmdstan", "engines/export"}
 
 
 def test_nothing_depends_on_the_command_line_and_it_does_no_statistics():

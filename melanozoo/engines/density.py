@@ -18,8 +18,7 @@ from melanozoo.engines.programs import program_path, sample_stan
 from melanozoo.errors import SamplingError
 from melanozoo.model import Run, StanProblem
 from melanozoo.stats.arrays import Array, Mask
-from melanozoo.stats.laplace import Laplace, optimise
-from melanozoo.stats.modes import NEGLIGIBLE_LOG_MASS, distinct
+from melanozoo.stats.modes import NEGLIGIBLE_LOG_MASS, Laplace, distinct, optimise
 
 _SCATTERS = (1.0, 0.5, 0.25, 0.1, 0.0)
 

@@ -19,9 +19,8 @@ from melanozoo.engines.interface import Nuts, StanDraws, end_to_end, group_colum
 from melanozoo.engines.workers import run_chains
 from melanozoo.model import Run, StanProblem
 from melanozoo.stats.arrays import Array
-from melanozoo.stats.laplace import Laplace
 from melanozoo.stats.mixtures import Proposal, blended, fitted_proposal
-from melanozoo.stats.modes import MINOR_SHARE
+from melanozoo.stats.modes import MINOR_SHARE, Laplace
 
 FIRST_STEP = 0.2
 

@@ -27,8 +27,8 @@ from melanozoo.engines.jumps import JumpingChains
 from melanozoo.model import Run, StanProblem
 from melanozoo.stats import modes as regions
 from melanozoo.stats.arrays import Array, spread_over
-from melanozoo.stats.laplace import Laplace, refined_covariance
 from melanozoo.stats.mixing import smallest_bfmi
+from melanozoo.stats.modes import Laplace, refined_covariance
 
 WARMUP_THAT_KEEPS_METRIC = 149
 

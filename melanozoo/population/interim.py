@@ -17,7 +17,7 @@ from melanozoo.engines.posterior import nuts_with, scattered_inits
 from melanozoo.model import Run, StanProblem
 from melanozoo.population.hierarchy import Hierarchy, LogNormals
 from melanozoo.stats.arrays import Array
-from melanozoo.stats.laplace import Laplace
+from melanozoo.stats.modes import Laplace
 
 SEARCH_DEPTH = 20.0
 """In log mass: a cell's mode that is so much lighter may still be the one that others choose."""

@@ -15,9 +15,8 @@ from melanozoo.engines import Density
 from melanozoo.model import StanProblem
 from melanozoo.population.hierarchy import Hierarchy, LogNormals
 from melanozoo.stats.arrays import Array
-from melanozoo.stats.laplace import Laplace, optimise
 from melanozoo.stats.mixtures import NormalMixture, fitted_mixture
-from melanozoo.stats.modes import distinct, is_new
+from melanozoo.stats.modes import Laplace, distinct, is_new, optimise
 
 # A component as wide as the interim prior would have its estimate infinitely far off.
 _LEAST_GAINED, _FURTHEST_SD, _MOST_ADDED = 0.001, 10, 0.5

@@ -16,7 +16,7 @@ import pandas as pd
 
 from melanozoo.model import Check, Plot
 from melanozoo.report.figures import render_for_page
-from melanozoo.results.diagnostics import status
+from melanozoo.results.verdicts import status
 from melanozoo.version import __version__
 
 _MOST_ROWS = 300

@@ -14,7 +14,6 @@ import pandas as pd
 
 from melanozoo.io import write_csv
 from melanozoo.registry import get_model
-from melanozoo.results.findings import batch_findings
 from melanozoo.results.fit import Fit, Report, draw_named
 from melanozoo.results.saved_format import FORMAT_VERSION, read_fit, saved_record
 from melanozoo.results.storage import (
@@ -26,6 +25,7 @@ from melanozoo.results.storage import (
     write_json,
 )
 from melanozoo.results.summary import SUMMARY_COLUMNS
+from melanozoo.results.verdicts import batch_findings
 
 if TYPE_CHECKING:
     from plotnine import ggplot

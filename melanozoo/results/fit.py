@@ -17,12 +17,17 @@ from melanozoo.io import read_table, write_csv
 from melanozoo.model import FittedModel, Model, Plot, Predicts, ZooModel
 from melanozoo.options import resolve_options
 from melanozoo.registry import entries, get_model
-from melanozoo.results.diagnostics import POINT_ESTIMATE, Diagnosis, mixing_checks, nuts_checks
-from melanozoo.results.findings import findings_of
 from melanozoo.results.for_arviz import for_arviz
 from melanozoo.results.saved_format import write_posterior_and_record
 from melanozoo.results.storage import atomic_folder
 from melanozoo.results.summary import SUMMARY_COLUMNS, statistics
+from melanozoo.results.verdicts import (
+    POINT_ESTIMATE,
+    Diagnosis,
+    findings_of,
+    mixing_checks,
+    nuts_checks,
+)
 from melanozoo.stats.arrays import Array
 
 if TYPE_CHECKING:

@@ -20,9 +20,8 @@ from melanozoo.errors import InputError
 from melanozoo.model import Check, FittedModel
 from melanozoo.model.posterior import keep_metadata
 from melanozoo.registry import zoo, zoo_model
-from melanozoo.results.diagnostics import Diagnosis
-from melanozoo.results.findings import findings_of
 from melanozoo.results.storage import read_record, write_json
+from melanozoo.results.verdicts import Diagnosis, findings_of
 
 FORMAT_VERSION = 1
 COMPACT_VERSION = 2

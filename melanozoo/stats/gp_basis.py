@@ -2,16 +2,16 @@
 
 The basis is a quadrature of the kernel's spectrum (Solin and Särkkä 2020,
 doi:10.1007/s11222-019-09886-w). It does not depend on the hyperparameters; only the weights'
-prior sds do. `stan/functions/gp_basis.stan` has the same `weight_sd`.
-"""
+prior sds do. `stan/functions/gp_basis.stan` has the same `weight_sd`."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from melanozoo.stats.arrays import Array
 
@@ -111,3 +111,29 @@ def share_above(frequency: Array | float, lengthscale: Array | float) -> Array:
 def cutoff_leaving(share: Array | float, lengthscale: Array | float) -> Array:
     """The frequency above which that share of the variance lies."""
     return math.sqrt(2) * special.erfcinv(share) / lengthscale
+
+
+def whitening_data(
+    leading_rows: Array, diagonal: Array, mode: Array, score: Array, weight_sd: Array
+) -> dict[str, Any]:
+    """The data of `unwhiten` in stan/functions/whitening.stan.
+
+    They come from the log likelihood of the weights near their `mode`, with the gradient `score`.
+
+    Args:
+        leading_rows, diagonal: of its negative Hessian.
+        weight_sd: the prior sds there.
+    """
+    leading = len(leading_rows)
+    own, cross = leading_rows[:, :leading], leading_rows[:, leading:]
+    own = (own + own.T) / 2
+    # A trailing weight is drawn first, so it is free by what the leading ones can take up.
+    scale = weight_sd[:leading, None]
+    taken = scale * linalg.solve(np.eye(leading) + scale * own * scale.T, scale * cross)
+    trailing = np.maximum(diagonal[leading:] - (cross * taken).sum(axis=0), 0)
+    return {
+        "n_leading": leading,
+        "leading_information": np.hstack([own, cross]),
+        "trailing_information": trailing,
+        "projection": score + np.append(leading_rows @ mode, trailing * mode[leading:]),
+    }

@@ -4,9 +4,9 @@ import xarray as xr
 from scipy import signal
 
 import melanozoo as mz
-from melanozoo.results.diagnostics import Diagnosis, mixing_checks, nuts_checks
 from melanozoo.results.sensitivity import prior_sensitivity
 from melanozoo.results.summary import statistics
+from melanozoo.results.verdicts import Diagnosis, mixing_checks, nuts_checks
 from tests.support import QUICK
 
 

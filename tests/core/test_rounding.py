@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 import melanozoo as mz
-from melanozoo.model.rounding import round_large_arrays
+from melanozoo.model.posterior import round_large_arrays
 from melanozoo.stats.criteria import waic
 from tests.support import decay
 

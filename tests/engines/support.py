@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from arviz_stats.base import array_stats
 
-from melanozoo.engines.cmdstan_build import installation
+from melanozoo.engines.cmdstan import installation
 from melanozoo.engines.interface import group_columns
 
 # Its mistake is on line 8, which the include moves down.

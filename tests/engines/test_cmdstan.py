@@ -10,7 +10,7 @@ from arviz_stats.base import array_stats
 
 import melanozoo as mz
 from melanozoo.engines import Nuts, sample_stan
-from melanozoo.engines.cmdstan_build import Installation, executable, installation
+from melanozoo.engines.cmdstan import Installation, executable, installation
 from melanozoo.engines.export import write_export
 from melanozoo.locations import shipped
 from melanozoo.model import Run

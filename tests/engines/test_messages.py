@@ -4,7 +4,7 @@ import pytest
 
 import melanozoo as mz
 from melanozoo.engines import sample_stan
-from melanozoo.engines.cmdstan_build import explain_failure
+from melanozoo.engines.cmdstan import explain_failure
 from melanozoo.model import Run
 from tests.engines.support import SHIFTED
 from tests.support import OWN_MODEL, QUICK

@@ -9,7 +9,7 @@ from arviz_stats.base import array_stats
 
 import melanozoo as mz
 from melanozoo.engines import Density, cmdstan
-from melanozoo.engines.cmdstan_build import executable
+from melanozoo.engines.cmdstan import executable
 from melanozoo.engines.interface import without_empty
 from melanozoo.engines.programs import expanded_source, program_path
 from melanozoo.fitting.simulation import write_simulated

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp, softmax
 
-from melanozoo.stats.laplace import optimise
-from melanozoo.stats.modes import with_exchanges
+from melanozoo.stats.modes import optimise, with_exchanges
 
 # The second has the first's 0 and 1 exchanged, and the third has the second's 1 and 2.
 CENTRES = np.array([[0.0, 6, 12, 0], [6.5, -0.5, 12, 2], [6, 12.5, 0, -1]])

@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from melanozoo.stats.artefacts import find_blips, find_hum, robust_sd
 from melanozoo.stats.noise import (
     ar1_mean_variance,
     ar1_power,
+    find_blips,
+    find_hum,
     independent_components,
+    robust_sd,
     scatter_bands,
 )
 

@@ -14,8 +14,7 @@ from melanozoo.calcium.renewal.likelihood import log_likelihood
 from melanozoo.calcium.renewal.process import Polyline, locate, midpoints
 from melanozoo.model import POSITIVE, Priors, StanProblem
 from melanozoo.stats.arrays import Array, spread_over
-from melanozoo.stats.gp_basis import SinusoidBasis, Span, cutoff_leaving
-from melanozoo.stats.whitening import whitening_data
+from melanozoo.stats.gp_basis import SinusoidBasis, Span, cutoff_leaving, whitening_data
 
 MOST_FUNCTIONS = 400
 MOST_UNRESOLVED = 0.025

@@ -23,7 +23,7 @@ from melanozoo.fluorescence.inference.problem import gain_contrasts, whitening
 from melanozoo.fluorescence.recording.experiment import Effect, Observations
 from melanozoo.model import POSITIVE, Prior, Priors, lognormal
 from melanozoo.stats.arrays import Array
-from melanozoo.stats.laplace import curvature
+from melanozoo.stats.modes import curvature
 
 _STRIDE = math.log(1.7)  # how far a log lengthscale may move before the basis is rebuilt
 _LEADING = 40

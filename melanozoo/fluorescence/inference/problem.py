@@ -15,7 +15,7 @@ from melanozoo.fluorescence.inference.mode import ModeSearch, TrialMode
 from melanozoo.fluorescence.recording.samples import TERMS
 from melanozoo.model import UNUSED, Priors, StanProblem
 from melanozoo.stats.arrays import Array, Indices
-from melanozoo.stats.whitening import whitening_data
+from melanozoo.stats.gp_basis import whitening_data
 
 _WHITENING = ("leading_information", "trailing_information", "projection")
 _TARGET_ACCEPT = 0.85

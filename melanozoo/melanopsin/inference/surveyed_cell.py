@@ -19,8 +19,7 @@ from melanozoo.population.cell import CellResults
 from melanozoo.population.interim import SEARCH_DEPTH, Pilot, pilot_draws
 from melanozoo.stats.arrays import Array
 from melanozoo.stats.criteria import block_log_densities
-from melanozoo.stats.laplace import Laplace
-from melanozoo.stats.modes import NEGLIGIBLE_LOG_MASS, distinct, with_exchanges
+from melanozoo.stats.modes import NEGLIGIBLE_LOG_MASS, Laplace, distinct, with_exchanges
 from melanozoo.stats.residuals import measure_misfit
 
 _NOISE = ("sigma", "raw_rho", "drift_sd")

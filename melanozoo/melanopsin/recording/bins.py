@@ -12,12 +12,14 @@ from scipy import ndimage
 
 from melanozoo.melanopsin.recording.light import Stretches
 from melanozoo.stats.arrays import Array, Indices, Mask
-from melanozoo.stats.artefacts import find_blips, find_hum, robust_sd
 from melanozoo.stats.noise import (
     Bands,
     Components,
     ar1_mean_variance,
+    find_blips,
+    find_hum,
     independent_components,
+    robust_sd,
     scatter_bands,
     smoothing_sd,
 )

@@ -8,8 +8,7 @@ from scipy.special import softmax
 from melanozoo.melanopsin.inference import surveyed_cell
 from melanozoo.melanopsin.inference.stan_data import cell_problems
 from melanozoo.model import Run
-from melanozoo.stats.laplace import optimise
-from melanozoo.stats.modes import distinct, with_exchanges
+from melanozoo.stats.modes import distinct, optimise, with_exchanges
 from tests.melanopsin.support import prepared
 
 pytestmark = pytest.mark.slow
