@@ -25,23 +25,6 @@ if TYPE_CHECKING:
     from melanozoo.results.batch import Batch
     from melanozoo.results.fit import Fit
 
-__all__ = [
-    "Batch",
-    "Fit",
-    "InputError",
-    "SamplingError",
-    "cluster",
-    "compare",
-    "design",
-    "detect_spikes",
-    "fit",
-    "load",
-    "select_kernel",
-    "simulate",
-    "test_equality",
-    "test_response",
-]
-
 _HOMES = {
     "Batch": "results.batch",
     "Fit": "results.fit",
@@ -58,6 +41,7 @@ _HOMES = {
     "test_equality": "fluorescence.analyses.equality",
     "test_response": "fluorescence.analyses.responsiveness",
 }
+__all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:

@@ -3,8 +3,6 @@
 Each worker imports this file, so it imports no scientific library.
 """
 
-from __future__ import annotations
-
 import contextlib
 import gc
 import multiprocessing

@@ -1,7 +1,5 @@
 """Where the shipped files, the user's cache and a simulation's true values are."""
 
-from __future__ import annotations
-
 import os
 from pathlib import Path
 from typing import Any

@@ -4,8 +4,6 @@ A parser takes either form and returns something JSON can hold, so that a saved 
 options. It raises ValueError with what it expected, as in "a positive number".
 """
 
-from __future__ import annotations
-
 import math
 import os
 from collections.abc import Callable, Iterable, Mapping

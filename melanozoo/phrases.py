@@ -1,7 +1,5 @@
 """Labels, lists and counts as every message writes them."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 
 

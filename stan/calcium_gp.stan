@@ -62,7 +62,7 @@ transformed parameters {
   real typical_intensity = exp(log_rate) / (1 - sum(refractory_s) / mean_interval_s);
   real dead_s = known_refractory_s + sum(refractory_s);
   real shape = family > 1 ? sum(isi_shape) : 1;
-  vector[n_basis] weight_sd = amplitude * wave_weight_sd(frequency, bandwidth, lengthscale_s);
+  vector[n_basis] weight_sd = amplitude * basis_weight_sd(frequency, bandwidth, lengthscale_s);
   vector[n_basis] weight;
   real log_jacobian;
   {

@@ -64,7 +64,7 @@ parameters {
   vector[n_whitened] whitened;
 }
 transformed parameters {
-  vector[n_whitened] prior_sd = append_row(signal_sd * wave_weight_sd(frequency, bandwidth, lengthscale_s),
+  vector[n_whitened] prior_sd = append_row(signal_sd * basis_weight_sd(frequency, bandwidth, lengthscale_s),
                                            deviation_sds(gain_sd, offset_sd, slope_sd, n_free, n_free));
   vector[n_whitened + 1] unwhitened
     = unwhiten(whitened, prior_sd, leading_information, trailing_information, projection, 1);

@@ -1,7 +1,5 @@
 """The command line. It parses and prints; heavy imports wait until a command runs."""
 
-from __future__ import annotations
-
 import errno
 import io
 import sys

@@ -1,7 +1,5 @@
 """Chains that go on from where they stopped, for as long as they have not mixed."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field

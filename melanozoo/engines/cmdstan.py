@@ -1,7 +1,5 @@
 """The compiled engine: find CmdStan, build a program into the user's cache, and run it."""
 
-from __future__ import annotations
-
 import contextlib
 import hashlib
 import logging

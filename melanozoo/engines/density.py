@@ -4,8 +4,6 @@ That scale is the same on both engines. The embedded one always evaluates it her
 would start a process for every gradient.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from pathlib import Path

@@ -1,7 +1,5 @@
 """The default engine: stanli, which runs Stan in this process with no C++ compiler."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import io

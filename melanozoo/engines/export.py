@@ -1,7 +1,5 @@
 """A Stan problem as files that CmdStan, cmdstanr or cmdstanpy run with no help from us."""
 
-from __future__ import annotations
-
 import dataclasses
 from pathlib import Path
 

@@ -11,8 +11,6 @@ A problem that asks for jumps goes to jumps/ in place of steps 2 and 3. One that
 skips steps 1 to 3: it is too large for a curvature, and Stan adapts its diagonal metric.
 """
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Iterable, Sequence
 

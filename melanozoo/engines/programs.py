@@ -4,8 +4,6 @@ A program is the stem of a file in stan/, or the path of a user's own. Inits are
 parameter on its constrained scale.
 """
 
-from __future__ import annotations
-
 import importlib
 import re
 from collections.abc import Iterator, Sequence

@@ -1,7 +1,5 @@
 """Run many tasks, or NumPy chains: here, on local processes or on a Dask cluster."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import importlib.util

@@ -1,7 +1,5 @@
 """From what the user pointed at to the data sets that are fitted one by one."""
 
-from __future__ import annotations
-
 import dataclasses
 import hashlib
 from collections.abc import Mapping, Sequence

@@ -1,7 +1,5 @@
 """`melanozoo export`: from a user's request to the files that plain Stan runs."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any

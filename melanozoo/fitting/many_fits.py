@@ -1,7 +1,5 @@
 """Run a batch of jobs, keeping each result on disk as it comes so that a rerun can skip it."""
 
-from __future__ import annotations
-
 import contextlib
 import dataclasses
 import functools

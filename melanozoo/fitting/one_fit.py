@@ -1,7 +1,5 @@
 """Fit one model to one data set, here or on a worker."""
 
-from __future__ import annotations
-
 import contextlib
 import dataclasses
 import functools

@@ -1,7 +1,5 @@
 """`melanozoo read`: from a user's request to the table that `fit` would see, and its picture."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any

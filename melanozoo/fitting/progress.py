@@ -1,7 +1,5 @@
 """Progress on standard error: a bar on a terminal, plain lines elsewhere."""
 
-from __future__ import annotations
-
 import contextlib
 import sys
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """`mz.fit`: from a user's request to one job, or to a batch of them."""
 
-from __future__ import annotations
-
 import dataclasses
 import secrets
 from collections.abc import Mapping

@@ -1,7 +1,5 @@
 """`mz.load` and `mz.compare`: from saved folders to results that have their report."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path

@@ -1,7 +1,5 @@
 """A fitted model, as its own checks, plots and tables see it."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Mapping
 from functools import cached_property

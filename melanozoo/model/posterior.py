@@ -1,7 +1,5 @@
 """From draws to the DataTree that a fit holds."""
 
-from __future__ import annotations
-
 import dataclasses
 import json
 from abc import ABC, abstractmethod

@@ -142,9 +142,9 @@ class ZooModel(Model[Data]):
     redrawn: Sequence[str] = ()
     """Large draws, as "group/name", that a compact folder leaves to `redraw`."""
 
+    @abstractmethod
     def posterior(self, data: Data, priors: Priors, run: Run) -> Posterior[Any]:
         """Run the sampler."""
-        raise NotImplementedError
 
     def sample(self, data: Data, priors: Priors, run: Run) -> xr.DataTree:
         return self.posterior(data, priors, run).to_tree()

@@ -3,8 +3,6 @@
 It is divided out again, so it may depend on the data, and only decides how many draws are wasted.
 """
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple

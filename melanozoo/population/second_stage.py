@@ -1,7 +1,5 @@
 """The second stage: what each cell says of its log values, as stan/population.stan takes it."""
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 import itertools

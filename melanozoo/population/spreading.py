@@ -1,7 +1,5 @@
 """A task for each cell, on the run's cores or its cluster, and kept in case of an interruption."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import pickle

@@ -1,7 +1,5 @@
 """The whole fit: the cells, the population, and more draws of whichever falls short."""
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence, Set

@@ -1,7 +1,5 @@
 """What the reports of a fit and of a batch say, and in what order."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 

@@ -1,7 +1,5 @@
 """Pictures of data as they were read, before any model: traces, spikes, or images."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 
 import numpy as np

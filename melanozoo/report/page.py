@@ -1,7 +1,5 @@
 """One self-contained HTML page from sections of text, tables and plots."""
 
-from __future__ import annotations
-
 import base64
 import math
 import warnings

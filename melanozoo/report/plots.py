@@ -1,7 +1,5 @@
 """The plots that suit any model: its priors, its chains, and comparisons."""
 
-from __future__ import annotations
-
 import itertools
 
 import numpy as np

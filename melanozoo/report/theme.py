@@ -1,7 +1,5 @@
 """The look that every plot shares. Colours are Okabe and Ito's colour-blind safe set."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 

@@ -1,7 +1,5 @@
 """A fit's groups in the shape that ArviZ's predictive plots take with no arguments."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any

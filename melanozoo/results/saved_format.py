@@ -1,7 +1,5 @@
 """A fit's posterior.nc and run.json, written and read. docs/results.md describes the format."""
 
-from __future__ import annotations
-
 import contextlib
 import dataclasses
 import hashlib

@@ -3,8 +3,6 @@
 By power scaling: Kallioinen et al. 2024, doi:10.1007/s11222-023-10366-5.
 """
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Iterator
 

@@ -3,8 +3,6 @@
 A JSON record marks a folder as ours, and lists what we put in it.
 """
 
-from __future__ import annotations
-
 import contextlib
 import ctypes
 import hashlib

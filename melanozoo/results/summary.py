@@ -1,7 +1,5 @@
 """A posterior as a table, one row a scalar."""
 
-from __future__ import annotations
-
 import itertools
 import warnings
 from typing import Any

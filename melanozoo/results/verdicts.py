@@ -1,7 +1,5 @@
 """The two verdicts, the checks of whether a sampler converged, and what may then be quoted."""
 
-from __future__ import annotations
-
 import textwrap
 import warnings
 from collections.abc import Sequence

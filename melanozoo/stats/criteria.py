@@ -3,8 +3,6 @@
 PSIS-LOO and WAIC follow Vehtari, Gelman and Gabry 2017, doi:10.1007/s11222-016-9696-4.
 """
 
-from __future__ import annotations
-
 import warnings
 from dataclasses import dataclass
 

@@ -3,8 +3,6 @@
 Draws are of shape (draw,) or (draw, cell). Of several cells, the median one is judged.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Mapping
 

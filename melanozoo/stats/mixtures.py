@@ -1,7 +1,5 @@
 """Mixtures that follow a cloud of draws: of normals, and of Student's t for proposing jumps."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Sequence
 from typing import NamedTuple

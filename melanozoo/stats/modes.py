@@ -4,8 +4,6 @@ To join them, the space is split into one region a mode. The draws in a region a
 posterior there, so only the regions' masses are missing, and bridge sampling gives them.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 

@@ -3,8 +3,6 @@
 A bin is given by its `first` sample and its `count`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 

@@ -4,8 +4,6 @@ With enough samples any departure is significant, so one counts only where it is
 and larger than a `tolerance`: the factor in power that would change a result.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 

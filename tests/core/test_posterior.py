@@ -65,6 +65,15 @@ def test_the_likelihood_is_kept_unless_the_prior_alone_was_sampled():
     assert "log_likelihood" not in tree_of(True).children
 
 
+@pytest.mark.parametrize("allowed", [True, False])
+def test_only_a_posterior_that_allows_it_is_rounded(allowed, monkeypatch):
+    values = np.random.default_rng(0).normal(size=(2, 500, 1500))
+    monkeypatch.setattr(Line, "arrays", lambda self: {"slope": values})
+    monkeypatch.setattr(Line, "may_be_rounded", allowed)
+    tree = Line([Variable("slope", ("cell",), "", "")], None, {}, Run(1, 2, 0, 500, True)).to_tree()
+    assert (tree["posterior"]["slope"] != values).any() == allowed
+
+
 @pytest.mark.parametrize(
     "changed",
     [

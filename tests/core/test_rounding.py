@@ -11,7 +11,13 @@ from tests.support import decay
 def test_a_large_fit_shrinks_and_keeps_its_answers(tmp_path, monkeypatch):
     data = mz.simulate("decay").sample(400, replace=True, random_state=0)
     exact = mz.fit("decay", data, jobs=1, quiet=True, out=tmp_path / "exact", report=False)
-    monkeypatch.setattr(decay.MODEL, "rounds_large_fits", True)
+    sample = decay.MODEL.sample
+
+    def rounded(*arguments):
+        round_large_arrays(tree := sample(*arguments))
+        return tree
+
+    monkeypatch.setattr(decay.MODEL, "sample", rounded)
     fit = mz.fit("decay", data, jobs=1, quiet=True, out=tmp_path / "small", report=False)
     large, small = (
         (tmp_path / name / "posterior.nc").stat().st_size for name in ("exact", "small")

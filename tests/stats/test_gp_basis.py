@@ -64,7 +64,7 @@ def test_stan_has_the_same_weights(tmp_path):
         }
         data { int n; vector[n] frequency; vector[n] bandwidth; }
         parameters { vector[n] x; }
-        model { target += dot_product(x, wave_weight_sd(frequency, bandwidth, 0.7)); }"""
+        model { target += dot_product(x, basis_weight_sd(frequency, bandwidth, 0.7)); }"""
     )
     waves = BASES["crowded"]
     data = {"n": waves.size, "frequency": waves.frequency, "bandwidth": waves.bandwidth}
