@@ -18,7 +18,7 @@ def data(tmp_path, monkeypatch):
         start = {"amplitude": 1, "rate": 1, "sigma": 1}
         return StanProblem(OWN_MODEL / "decay.stan", values, [start])
 
-    monkeypatch.setattr(decay.MODEL, "stan_problem", stan_problem)
+    monkeypatch.setattr(decay.MODEL, "stan_problem", stan_problem, raising=False)
     cells(["a", "b"]).to_csv(tmp_path / "cells.csv", index=False)
     return tmp_path / "cells.csv"
 

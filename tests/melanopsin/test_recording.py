@@ -45,8 +45,8 @@ def test_bad_tables_get_one_message_and_leave_nothing(case, cells, cli, tmp_path
     ("model", "changes", "options", "cause"),
     [
         ("hier", {}, {"reference": "rat"}, "Choose from: human, mouse"),
-        ("hier", {}, {"noise": "ar1"}, r"Give drift, which includes AR\(1\) noise"),
-        ("hier", {}, {"noise": "ar1_per_cell"}, r"Give drift, which includes AR\(1\) noise"),
+        ("hier", {}, {"noise": "ar1"}, "one of: drift, independent"),
+        ("hier", {}, {"noise": "ar1_per_cell"}, "one of: drift, independent"),
         ("wavelength", {"wavelength_nm": 470}, {}, "has green light"),
         ("wavelength", {"wavelength_nm": 470, "green": 0}, {}, "needs at least 3"),
         ("wavelength", {"wavelength_nm": 0.47, "green": 0}, {}, "in nanometres"),

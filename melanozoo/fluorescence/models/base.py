@@ -121,7 +121,7 @@ class FluorescenceModel(ZooModel[Data], Exports[Data], Predicts):
             values, stats = mode.as_draws(search.scales, min(run.draws, _MAP_DRAWS)), xr.Dataset()
         else:
             values, stats = _sample(search, mode, run)
-        if not run.prior_only and mode.lost_the_signal(values):
+        if not (is_map or run.prior_only) and mode.lost_the_signal(values):
             run.say("The chains took the response for noise, and start again without weights.")
             data = replace(data, notes=[*data.notes, _STRAYED_NOTE])
             return self.posterior(data, priors, run, may_weight=False)

@@ -44,18 +44,11 @@ COLUMNS = (
 )
 
 
-def _noise(value: object) -> str:
-    try:
-        return choice("drift", "independent")(value)
-    except ValueError:
-        raise ValueError("drift, which includes AR(1) noise, or independent") from None
-
-
 OPTIONS = (
     Option(
         "noise",
         "drift",
-        _noise,
+        choice("drift", "independent"),
         "drift: fast AR(1) noise, and a rig that lags, leaks, runs down and wanders. independent, "
         "as in the paper, is too sure of itself on filtered recordings.",
     ),
